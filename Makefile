@@ -1,7 +1,8 @@
 PYTHON ?= python3
+AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench paper package
+.PHONY: demo test lint docs bench compare paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -20,6 +21,9 @@ docs: .venv/dev
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.run $(PARTS)
+
+compare: .venv/dev
+	$(BIN)/python -m benchmarks.compare $(AGAINST) $(CASES)
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper

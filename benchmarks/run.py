@@ -12,6 +12,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks import instances, studies
+from benchmarks.measure import table
 from benchmarks.peers import PEERS
 from benchmarks.races import CONIC, OURS, UNREFINED, Maker, Timing, race
 from benchmarks.workloads import NuclearCompletion, PaperSensing, PsdCompletion, Tomography
@@ -53,7 +54,7 @@ def report(results: dict[str, dict[str, Timing]]) -> str:
         )
         cells = (cell(timings.get(name)) for name in names)
         rows.append([label, str(ours.rank), *cells, ratio(timings), memory])
-    return studies.table(["workload", "rank", *names, "ratio", "memory / data"], rows)
+    return table(["workload", "rank", *names, "ratio", "memory / data"], rows)
 
 
 def races(entries: dict[str, tuple[Maker, list[str]]]) -> str:

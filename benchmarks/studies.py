@@ -11,17 +11,12 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks import instances
-from benchmarks.measure import isolated, peak_bytes
+from benchmarks.measure import isolated, peak_bytes, table
 from cvxfw.operators.quad_forms import QuadForms
 from cvxfw.solver.iterate import Iterate
 from cvxfw.threads import own_threads
 
 OURS = {"method": "spectral_afw"}
-
-
-def table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def fastest(task: Callable[[], object], repeats: int = 5) -> float:

@@ -1,0 +1,138 @@
+"""Times this checkout against a git revision, in turns, on smaller copies of the benchmarks.
+
+python -m benchmarks.compare REVISION [CASE ...]
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks import instances, workloads
+from benchmarks.measure import table
+
+ROOT = Path(__file__).resolve().parents[1]
+#: Each case is repeated for this long, or at least this often, and its best time counts.
+SECONDS, REPEATS = 4.0, 3
+
+#: Builds the models of a case and solves them. It uses the public interface alone.
+Task = Callable[[], list[cp.Problem]]
+
+
+def solving(*builders: Callable[[], cp.Problem], **options: object) -> Task:
+    def task() -> list[cp.Problem]:
+        problems = [build() for build in builders]
+        for problem in problems:
+            problem.solve(method="spectral_afw", **options)
+        return problems
+
+    return task
+
+
+def sensing(setting: str, n: int, rank: int, **options: object) -> Task:
+    return solving(instances.sensing(setting, n, rank).problem, **options)
+
+
+def ions() -> Task:
+    kets, tables, _ = instances.ions()
+    return solving(*(partial(instances.likelihood, kets, own / own.sum()) for own in tables))
+
+
+def bootstrap() -> Task:
+    kets, tables, _ = instances.ions()
+    draws = np.random.default_rng(0).multinomial(200, tables[0].reshape(27, 8) / 200, (20, 27))
+    frequencies = cp.Parameter(216, nonneg=True)
+    problem = instances.likelihood(kets, frequencies)
+
+    def refit(counts: np.ndarray) -> cp.Problem:
+        frequencies.value = counts.ravel() / counts.sum()
+        return problem
+
+    return lambda: [solving(partial(refit, counts))()[0] for counts in draws]
+
+
+def sdplib(name: str) -> Task:
+    return solving(partial(instances.standard_form, *instances.sdplib(name)))
+
+
+def small_models() -> Task:
+    from tests.models import MODELS
+
+    return solving(*(lambda own=own: own(np.random.default_rng(0)) for own in MODELS.values()))
+
+
+CASES: dict[str, Callable[[], Task]] = {
+    **{f"ls-{n}": partial(sensing, "ls", n, 2) for n in (20, 40, 120)},
+    **{f"{name}-300": partial(sensing, name, 300, 5) for name in instances.SETTINGS},
+    "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
+    "tomography-7": lambda: solving(workloads.Tomography(7).problem),
+    "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),
+    "nuclear": lambda: solving(workloads.NuclearCompletion().problem),
+    "max-cut": lambda: solving(partial(instances.max_cut, instances.random_laplacian(1000, 6))),
+    "small-models": small_models,
+}
+if instances.DATA.is_dir():
+    CASES |= {"ions": ions, "bootstrap": bootstrap}
+    CASES |= {name: partial(sdplib, name) for name in instances.SDPLIB_OPTIMA}
+
+
+def serve() -> None:
+    """Run each case that is named on the standard input, and print its time."""
+    warnings.simplefilter("ignore")
+    current, task = None, None
+    for name in map(str.strip, sys.stdin):
+        current, task = name, task if name == current else CASES[name]()
+        began = time.perf_counter()
+        is_solved = all(problem.status == "optimal" for problem in task())
+        print(time.perf_counter() - began if is_solved else np.inf, flush=True)
+
+
+def worker(package_folder: Path) -> subprocess.Popen:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [package_folder, ROOT]))}
+    command = [sys.executable, "-P", "-c", "from benchmarks.compare import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment, text=True, **pipes)
+
+
+def best_times(name: str, workers: list[subprocess.Popen]) -> np.ndarray:
+    def timed(process: subprocess.Popen) -> float:
+        print(name, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    rounds, began = [], time.perf_counter()
+    while len(rounds) < REPEATS or time.perf_counter() - began < SECONDS:
+        rounds.append([timed(process) for process in workers])
+    return np.min(rounds, axis=0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision")
+    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(CASES)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
+    command = ["git", "archive", arguments.revision, "cvxfw"]
+    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    print(table(["case", "time ratio", "this checkout", arguments.revision], []))
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        with worker(ROOT) as ours, worker(Path(folder)) as theirs:
+            for name in arguments.cases or CASES:
+                new, old = best_times(name, [ours, theirs])
+                print(f"| {name} | {new / old:.2f} | {new:.3g} s | {old:.3g} s |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
