@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks import instances
 from benchmarks.measure import isolated, peak_bytes, table
+from cvxfw.model.iterate import Iterate
 from cvxfw.operators.quad_forms import QuadForms
-from cvxfw.solver.iterate import Iterate
 from cvxfw.threads import own_threads
 
 OURS = {"method": "spectral_afw"}
@@ -29,9 +29,9 @@ def passes() -> str:
     read = fastest(lambda: A @ A[0], 10)
     time.sleep(0.5)
     with own_threads():
-        lifted = operator.lift(factor)
-        forward = fastest(lambda: operator.lift(factor), 10)
-        backward = fastest(lambda: operator.adjoint(weights)(lifted), 10)
+        prepared = operator.prepare(factor)
+        forward = fastest(lambda: operator.prepare(factor), 10)
+        backward = fastest(lambda: operator.adjoint(weights)(prepared), 10)
     timings = {"`A @ v`": read, "A Y": forward, "Aᵀ (w ∘ A Y), given A Y": backward}
     rows = [[name, f"{1000 * own:.0f} ms", f"{own / read:.1f}"] for name, own in timings.items()]
     return table(["pass over A", "time", "over a plain read"], rows)

@@ -2,16 +2,16 @@
 
 import cvxpy as _cp
 
-from cvxfw import method as _method
+from cvxfw.api import method as _method
+from cvxfw.api.compiled import compile
+from cvxfw.api.cross_checking import cross_check
+from cvxfw.api.explaining import explain
+from cvxfw.api.minimize import minimize
+from cvxfw.api.result import Result
 from cvxfw.atoms.entries import entries
 from cvxfw.atoms.product_measurement import product_measurement
 from cvxfw.atoms.quad_forms import quad_forms
-from cvxfw.compiled import compile
-from cvxfw.cross_checking import cross_check
 from cvxfw.errors import NotSmoothError, UnsupportedProblemError
-from cvxfw.explaining import explain
-from cvxfw.result import Result
-from cvxfw.standalone import minimize
 
 __all__ = [
     "NotSmoothError",

@@ -1,11 +1,16 @@
 """Array aliases and the small matrix helpers that every room shares."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: A constant as the user gave it, dense or sparse.
+Matrix: TypeAlias = Array | sp.sparray
+#: An array or a number, or the box in which autograd traces one.
+Traced: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
 
@@ -30,6 +35,16 @@ def inner(left: Array, right: Array) -> float:
 def norm(array: Array) -> float:
     """The Euclidean norm of all entries."""
     return inner(array, array) ** 0.5
+
+
+def row_norms(factor: Array) -> Array:
+    """For a factor of X, the square roots of the diagonal of X."""
+    return np.sqrt(np.einsum("ij,ij->i", factor, factor.conj()).real)
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and zero wherever the denominator is."""
+    return numerator / np.where(denominator != 0, denominator, np.inf)
 
 
 def pack(array: Array) -> Array:
@@ -66,6 +81,11 @@ def psd_factor(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(hermitian_part(matrix))
     kept = values > len(values) * EPS * np.abs(values).max()
     return (vectors[:, kept] * np.sqrt(values[kept]))[:, ::-1]
+
+
+def is_psd(matrix: Array) -> bool:
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] >= -1e-13 * np.abs(values).max())
 
 
 def fits_densely(shape: tuple[int, ...], is_complex: bool) -> bool:

@@ -20,6 +20,13 @@ class Step(StrEnum):
     OUTER = "outer"
 
 
+class Refinement(StrEnum):
+    #: The point from which the solver sets out. It gets no record.
+    BEGIN = "begin"
+    NEWTON = "newton"
+    LBFGS = "lbfgs"
+
+
 class Stop(StrEnum):
     CONVERGED = "converged"
     MAX_ITERS = "max_iters"
@@ -42,6 +49,19 @@ class Record:
     gap: float
     infeasibility: float
     tolerance: float
+    rank: int
+    rank_one_updates: int
+    time: float
+
+
+@dataclass(frozen=True)
+class RefinementRecord:
+    """One row of `Result.refinement`: a step on the factor, within the iteration that it names."""
+
+    iteration: int
+    step: str
+    value: float
+    estimated_gap: float
     rank: int
     rank_one_updates: int
     time: float

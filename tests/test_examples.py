@@ -12,7 +12,7 @@ import pytest
 
 import cvxfw
 from benchmarks.instances import DATA, likelihood
-from cvxfw.options import Options
+from cvxfw.api.options import Options
 from tests.helpers import needs_data, reference, solve, variable
 from tests.snippets import python_code
 

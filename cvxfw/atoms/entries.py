@@ -6,8 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import MeasurementData, as_matrix, measure
 
 
@@ -36,12 +37,12 @@ class EntriesData(MeasurementData):
                 )
         return np.asarray(np.ravel_multi_index((self.rows, self.cols), self.shape, "wrap", order))
 
-    def coefficients(self) -> Any:
+    def coefficients(self) -> Matrix:
         layout = (np.ones(self.count), self.flat("F"), np.arange(self.count + 1))
         return sp.csr_array(layout, shape=(self.count, self.shape[0] * self.shape[1]))
 
 
-def entries(X: Any, rows: Any, cols: Any) -> cp.Expression:
+def entries(X: cp.Expression | ArrayLike, rows: ArrayLike, cols: ArrayLike) -> cp.Expression:
     """The vector of `X[rows[k], cols[k]]`, with nothing of the size of `X` built.
 
     Parameters

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, Matrix
 
 
 class MeasurementData(ABC):
@@ -25,7 +25,7 @@ class MeasurementData(ABC):
     def apply(self, matrix: Array) -> Array: ...
 
     @abstractmethod
-    def coefficients(self) -> Any:
+    def coefficients(self) -> Matrix:
         """The map as a matrix on vec(X) in Fortran order. Only conic solvers need it."""
 
 
@@ -100,7 +100,7 @@ def measure(data: MeasurementData, matrix: cp.Expression, is_complex: bool) -> c
     return real + 1j * Measurement(*parts, data, -1j) if is_complex else real
 
 
-def as_matrix(function: str, operand: Any) -> cp.Expression:
+def as_matrix(function: str, operand: cp.Expression) -> cp.Expression:
     matrix = operand if isinstance(operand, cp.Expression) else cp.Constant(operand)
     if matrix.ndim != 2:
         raise ValueError(f"{function} needs a matrix X, but its shape is {matrix.shape}.")

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cvxfw.arrays import Array, hermitian_part
+from cvxfw.arrays import Array, Matrix, hermitian_part
 from cvxfw.atoms.measurement import MeasurementData, as_matrix, measure
 from cvxfw.operators.product import ProductMeasurement
 
@@ -26,12 +26,12 @@ class ProductData(MeasurementData):
     def apply(self, matrix: Array) -> Array:
         return ProductMeasurement(self.povms).of_matrix(hermitian_part(matrix))
 
-    def coefficients(self) -> Any:
+    def coefficients(self) -> Matrix:
         # tr(E X) pairs E in C order with X in Fortran order.
         return np.asarray(reduce(np.kron, self.povms)).reshape(self.count, -1)
 
 
-def product_measurement(povms: Sequence[Any], X: Any) -> cp.Expression:
+def product_measurement(povms: Sequence[ArrayLike], X: cp.Expression | ArrayLike) -> cp.Expression:
     """The vector of `tr((E¹_i ⊗ E²_j ⊗ …) X)` for all i, j, …, the first index slowest.
 
     Parameters

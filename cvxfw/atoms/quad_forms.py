@@ -1,23 +1,24 @@
 """Rank-one measurements."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import MeasurementData, as_matrix, measure
 from cvxfw.operators.remote import is_remote
+from cvxfw.operators.rows import Rows
 from cvxfw.threads import blocks
 
 
 @dataclass(frozen=True, eq=False)
 class QuadFormsData(MeasurementData):
-    left: Any
+    left: Rows
     #: None stands for `left`.
-    right: Any
+    right: Rows | None
     name = "quad_forms"
 
     @property
@@ -29,7 +30,7 @@ class QuadFormsData(MeasurementData):
         pairs = (self._dense_rows(block) for block in blocks(0, self.count, length))
         return np.concatenate([((a.conj() @ matrix) * b).sum(axis=1) for a, b in pairs])
 
-    def coefficients(self) -> Any:
+    def coefficients(self) -> Matrix:
         left, right = self._dense_rows(slice(None))
         return (right[:, :, None] * left.conj()[:, None, :]).reshape(self.count, -1)
 
@@ -39,7 +40,7 @@ class QuadFormsData(MeasurementData):
         return [part.astype(np.result_type(part, float), copy=False) for part in (dense * 2)[:2]]
 
 
-def quad_forms(A: Any, X: Any, B: Any = None) -> cp.Expression:
+def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> cp.Expression:
     """The vector of `a_iᴴ X b_i` over the rows of `A` and `B`.
 
     Parameters
@@ -68,7 +69,7 @@ def quad_forms(A: Any, X: Any, B: Any = None) -> cp.Expression:
     return measure(QuadFormsData(left, right), matrix, B is not None and has_complex)
 
 
-def _as_rows(name: str, data: Any) -> Any:
+def _as_rows(name: str, data: Rows) -> Rows:
     if isinstance(data, cp.Expression):
         raise TypeError(
             f"quad_forms takes {name} as an array. For a Parameter or another expression, "

@@ -9,7 +9,7 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
-from cvxfw.compiler.affine_rules import AFFINE_RULES, ENTRYWISE_RULES, split_product
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, split_product
 
 # Measured bytes for each coefficient: in an intermediate expression, and in the solver's data.
 _PASSING_BYTES, _FINAL_BYTES = 16, 150
@@ -21,7 +21,7 @@ def conic_bytes(problem: cp.Problem, order: int, is_interior_point: bool) -> flo
     widths: dict[int, float] = {}
     passing, final = [0.0], [0.0]
 
-    def width(node: Any) -> float:
+    def width(node: cp.Expression) -> float:
         """The coefficients in one entry of the node."""
         if id(node) not in widths:
             below = [0.0 if arg.is_constant() else width(arg) for arg in node.args]
@@ -39,7 +39,7 @@ def conic_bytes(problem: cp.Problem, order: int, is_interior_point: bool) -> flo
     return _PASSING_BYTES * max(passing) + _FINAL_BYTES * sum(final) + cone
 
 
-def _width(node: Any, below: list[float]) -> float:
+def _width(node: cp.Expression, below: list[float]) -> float:
     kind = type(node)
     if kind is Measurement:
         return sum(below) * (1 if isinstance(node.data, EntriesData) else node.args[0].size)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.error import ParameterError
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, Matrix
 from cvxfw.compiler.naming import describe
 
 T = TypeVar("T")
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @dataclass
 class _Dependencies:
-    parameters: dict[int, tuple[cp.Parameter, Any]] = field(default_factory=dict)
+    parameters: dict[int, tuple[cp.Parameter, Matrix]] = field(default_factory=dict)
     #: Whether data held by reference was read, which may change without our knowing.
     is_volatile: bool = False
 
@@ -50,7 +50,7 @@ class Constants:
         for dependencies in self._open:
             dependencies.is_volatile = True
 
-    def value(self, expression: Any) -> Any:
+    def value(self, expression: cp.Expression) -> Any:
         """A finite float or complex array of the expression's shape, dense or sparse."""
         if type(expression) is Promote:
             return np.broadcast_to(self.value(expression.args[0]).reshape(()), expression.shape)
@@ -66,14 +66,14 @@ class Constants:
             raise not_finite(f"The constant {describe(expression)}")
         return value
 
-    def dense(self, expression: Any) -> Array:
+    def dense(self, expression: cp.Expression) -> Array:
         value = self.value(expression)
         return np.asarray(value.toarray() if sp.issparse(value) else value)
 
-    def number(self, expression: Any) -> float:
+    def number(self, expression: cp.Expression) -> float:
         return float(self.dense(expression).real.item())
 
-    def at(self, expression: Any, index: Array) -> Array:
+    def at(self, expression: cp.Expression, index: Array) -> Array:
         """The entries at flat positions, without expanding a broadcast or sparse value."""
         value = self.value(expression)
         if not sp.issparse(value):
@@ -105,7 +105,7 @@ def not_finite(subject: str) -> ValueError:
     return ValueError(f"{subject} contains NaN or infinite values. Remove or replace those data.")
 
 
-def parameter_value(parameter: cp.Parameter) -> Any:
+def parameter_value(parameter: cp.Parameter) -> Matrix:
     value = _raw_value(parameter)
     if value is None:
         raise ParameterError(
@@ -114,7 +114,7 @@ def parameter_value(parameter: cp.Parameter) -> Any:
     return value if sp.issparse(value) else np.asarray(value)
 
 
-def _raw_value(expression: Any) -> Any:
+def _raw_value(expression: cp.Expression) -> Any:
     if getattr(expression, "sparse_idx", None) is not None:
         return expression.value_sparse
     if expression.args and expression.variables():

@@ -1,33 +1,27 @@
 """The way back for dual values."""
 
-from dataclasses import replace
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxfw.arrays import Array, fits_densely, hermitian_part, pack
-from cvxfw.compiler.affine import FormBuilder
+from cvxfw.compiler.affine.builder import FormBuilder
+from cvxfw.compiler.affine.lowering import variable_gradient
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.lowering import variable_gradient
+from cvxfw.compiler.domain.ties import entry_matrix, is_self_adjoint
 from cvxfw.compiler.program import Program
-from cvxfw.compiler.ties import entry_matrix, is_self_adjoint
-from cvxfw.operators.embedded import Embedded, Embedding
-from cvxfw.outer.model import Solution
 
 
-def dual_values(program: Program, solution: Solution, problem: cp.Problem) -> dict[int, Any]:
-    """By constraint id. A PSD dual that is too large for memory is None."""
+def dual_values(
+    program: Program, slope: Array, lowest: float, problem: cp.Problem
+) -> dict[int, Array | float | None]:
+    """By constraint id, from the certificate's `slope` and `lowest` eigenvalue.
+
+    A PSD dual that is too large for memory is None.
+    """
     model, constraints, binding = program.model, program.constraints, program.cone.binding
-    if not (model.terms or program.objective.norms):
-        # Without an objective, what the search for a feasible point left behind prices nothing.
-        solution = replace(solution, slope=0 * solution.slope, lowest=0.0)
-    lowest = _lowest(program, solution)
-    multipliers = constraints.multipliers(
-        solution.slope[model.operator.size - len(constraints.kept) :], lowest
-    )
-    duals: dict[int, Any] = {}
+    multipliers = constraints.multipliers(slope[model.constraint_rows], lowest)
+    duals: dict[int, Array | float | None] = {}
     for constraint in problem.constraints:
         if isinstance(constraint, cp.constraints.PSD):
             shape, is_complex = constraint.shape, constraint.args[0].is_complex()
@@ -39,27 +33,18 @@ def dual_values(program: Program, solution: Solution, problem: cp.Problem) -> di
     is_wanted = isinstance(owner, cp.Constraint) and duals[owner.id] is not None
     has_ties = constraints.structural.any() and not _are_self_adjoint_alone(program)
     if binding is not None and (is_wanted or has_ties):
-        dual = binding.dual(_slack_matrix(program, solution, lowest))
+        dual = binding.dual(_slack_matrix(program, slope, lowest))
         if isinstance(owner, cp.Constraint):
             duals[owner.id] = dual
         if has_ties:
-            multipliers += _tie_multipliers(program, solution, multipliers, dual)
+            multipliers += _tie_multipliers(program, slope, multipliers, dual)
     return duals | {constraint.id: dual for constraint, dual in constraints.duals(multipliers)}
 
 
-def _lowest(program: Program, solution: Solution) -> float:
-    """The eigenvalue that the trace pays for."""
-    model, lowest = program.model, solution.lowest
-    if model.trace.level == 0:
-        unit = Embedding(model.operator.n, model.is_complex, congruence=model.trace.congruence)
-        lowest = float(np.linalg.eigvalsh(Embedded(model.operator, unit).matrix(solution.slope))[0])
-    return lowest if model.trace.is_equality else min(lowest, 0.0)
-
-
-def _slack_matrix(program: Program, solution: Solution, lowest: float) -> Array:
+def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:
     """G − lowest · W, which is PSD."""
     gradient, weight = (
-        program.model.operator.matrix(solution.slope),
+        program.model.operator.matrix(slope),
         program.constraints.trace.weight,
     )
     slack = gradient.astype(complex) if program.model.is_complex else np.array(gradient.real)
@@ -74,16 +59,14 @@ def _are_self_adjoint_alone(program: Program) -> bool:
     return len(placements) == 1 and is_self_adjoint(placements[0].variable)
 
 
-def _tie_multipliers(
-    program: Program, solution: Solution, multipliers: Array, cone_dual: Array
-) -> Array:
+def _tie_multipliers(program: Program, slope: Array, multipliers: Array, cone_dual: Array) -> Array:
     """The multipliers of X == X.T and its kin cancel what is left of each variable's gradient."""
     assert program.cone.binding is not None
     variables = [placement.variable for placement in program.cone.layout.placements.values()]
     expression, builder = program.cone.binding.statement.expression, FormBuilder(Constants())
     builder.add(expression)
     packed = pack(cone_dual.astype(complex) if expression.is_complex() else cone_dual.real)
-    forms = [*program.weighted_forms(solution.slope, multipliers), (builder.form, -packed)]
+    forms = [*program.weighted_forms(slope, multipliers), (builder.form, -packed)]
     left_over = np.array(
         [sum(variable_gradient(*form, variable) for form in forms) for variable in variables]
     )

@@ -1,6 +1,6 @@
 """The limits on a model's size. `docs/accepted.md` states them."""
 
-from typing import Any
+import cvxpy as cp
 
 from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
@@ -9,7 +9,7 @@ MOST_NUMBERS = 150_000_000
 MOST_DEPTH = 200
 
 
-def check_size(count: float, expression: Any) -> None:
+def check_size(count: float, expression: cp.Expression) -> None:
     if count > MOST_NUMBERS:
         raise UnsupportedProblemError(
             f"{describe(expression)} is too large for memory: it needs an intermediate of "
@@ -26,11 +26,11 @@ def too_deep() -> UnsupportedProblemError:
     )
 
 
-def check_depth(roots: list[Any]) -> None:
+def check_depth(roots: list[cp.Expression]) -> None:
     """Level by level, since a recursive walk is what a deep tree would break."""
-    level = roots
+    layer = roots
     for _ in range(MOST_DEPTH):
-        level = list({id(arg): arg for node in level for arg in node.args}.values())
-        if not level:
+        layer = list({id(arg): arg for node in layer for arg in node.args}.values())
+        if not layer:
             return
     raise too_deep()

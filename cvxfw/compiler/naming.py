@@ -1,7 +1,5 @@
 """Short names of expressions, close to how people write them, for messages."""
 
-from typing import Any
-
 import cvxpy as cp
 
 _LONGEST, _MOST_ARGUMENTS, _DEEPEST = 160, 5, 12
@@ -22,13 +20,13 @@ _SPELLINGS = {
 }
 
 
-def describe(expression: Any) -> str:
+def describe(expression: cp.Expression) -> str:
     """An array shows as its shape, such as <30×5>, and a long text loses its middle."""
     text = _text(expression, _DEEPEST)
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 45]} ... {text[-40:]}"
 
 
-def _text(node: Any, depth: int) -> str:
+def _text(node: cp.Expression, depth: int) -> str:
     kind = type(node).__name__
     if isinstance(node, cp.Constant):
         return f"<{'×'.join(map(str, node.shape))}>" if node.shape else f"{node.value.item():g}"
@@ -64,5 +62,5 @@ def _text(node: Any, depth: int) -> str:
     return wrapped.get(kind) or f"{_SPELLINGS.get(kind, kind)}({', '.join(texts)})"
 
 
-def _grouped(node: Any, text: str) -> str:
+def _grouped(node: cp.Expression, text: str) -> str:
     return f"({text})" if type(node).__name__ == "AddExpression" else text

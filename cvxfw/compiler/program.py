@@ -1,30 +1,29 @@
 """The compiler's entry: from a CVXPY problem to a model, checked before any work."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError
 
 from cvxfw.arrays import Array, inner, norm, private_rng
-from cvxfw.compiler.arguments import Guard
-from cvxfw.compiler.cone import Cone, find_cone, is_psd
+from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.lowering import variable_gradient
 from cvxfw.compiler.constants import Constants, not_finite, parameter_value
-from cvxfw.compiler.constraints import CompiledConstraints
-from cvxfw.compiler.forms import Form
+from cvxfw.compiler.domain.cone import Cone, find_cone
+from cvxfw.compiler.domain.constraints import CompiledConstraints
+from cvxfw.compiler.domain.psd_statements import Statement
+from cvxfw.compiler.domain.statements import Relation, Statements, sort_statements
 from cvxfw.compiler.limits import check_depth, too_deep
-from cvxfw.compiler.loops import stack_loops
-from cvxfw.compiler.lowering import variable_gradient
 from cvxfw.compiler.naming import describe
-from cvxfw.compiler.objective import CompiledObjective
-from cvxfw.compiler.psd_statements import Statement
-from cvxfw.compiler.rules import Domain
-from cvxfw.compiler.smoothness import SmoothnessPass
-from cvxfw.compiler.statements import Relation, Statements, sort_statements
+from cvxfw.compiler.objective.arguments import Guard
+from cvxfw.compiler.objective.loops import stack_loops
+from cvxfw.compiler.objective.rules import Domain
+from cvxfw.compiler.objective.smoothness import SmoothnessPass
+from cvxfw.compiler.objective.terms import CompiledObjective
 from cvxfw.errors import NotSmoothError, UnsupportedProblemError
+from cvxfw.model.model import Model
 from cvxfw.operators.combined import stack
-from cvxfw.outer.model import Model
 from cvxfw.threads import own_threads
 
 
@@ -51,7 +50,7 @@ class Compiler:
     """
 
     _constants: Constants = field(default_factory=Constants)
-    _objective: Any = None
+    _objective: cp.Expression = None
     _parameters: list[cp.Parameter] = field(default_factory=list)
 
     def compile(self, problem: cp.Problem, guards: tuple[Guard, ...] = ()) -> Program:
@@ -95,6 +94,7 @@ class Compiler:
             trace=constraints.trace.trace,
             constant=objective.constant,
             dualized=[*objective.norms, *constraints.dualized],
+            constraints=constraints.operator if constraints.operator.size else None,
             requirements=objective.requirements,
         )
         program = Program(model, sign, cone, atoms, objective, constraints)
@@ -104,12 +104,14 @@ class Compiler:
         return program
 
 
-def _convex_objective(problem: cp.Problem) -> Any:
+def _convex_objective(problem: cp.Problem) -> cp.Minimize | cp.Maximize:
     """The objective with its loops stacked, once the problem has passed the DCP check."""
     objective = type(problem.objective)(stack_loops(problem.objective.expr))
     # Stacking can blur the signs that the rules rely on.
     objective = objective if objective.is_dcp() else problem.objective
-    part: Any = next((p for p in [objective, *problem.constraints] if not p.is_dcp()), None)
+    part: cp.Expression = next(
+        (p for p in [objective, *problem.constraints] if not p.is_dcp()), None
+    )
     if part is None:
         return objective
     while (faulty := next((arg for arg in part.args if not arg.is_dcp()), None)) is not None:
@@ -128,10 +130,10 @@ def _cone(
         statements = [Statement(expression, None) for expression in atoms.implied_psd[:1]]
     equalities = [relation.expression for relation in stated.relations if relation.is_equality]
     cone = find_cone(problem.variables(), statements, nuclear, equalities, constants)
-    for variable in () if cone.layout.is_lift else nuclear:
+    for variable in nuclear:
         parts = cone.layout.placements[variable.id].parts
         is_positive = all(part.coef.real > 0 and not part.coef.imag for part in parts)
-        if not is_positive or not (cone.shift is None or is_psd(cone.shift)):
+        if not is_positive or not cone.coning.has_linear_nuclear_norm():
             raise NotSmoothError(
                 f"normNuc({variable.name()}) is not smooth here, since {variable.name()} is tied "
                 "to a semidefinite cone but is not PSD. Call solve() without method=."

@@ -1,16 +1,15 @@
 """What the compiler recognised, in words."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
+import cvxpy as cp
 
-from cvxfw.compiler.affine import FormBuilder
+from cvxfw.compiler.affine.builder import FormBuilder
+from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.lowering import lower
 from cvxfw.compiler.naming import describe
+from cvxfw.compiler.objective.smoothness import Smoothness
 from cvxfw.compiler.program import Program
-from cvxfw.compiler.smoothness import Smoothness
 
 _MOST_LISTED = 3
 
@@ -30,22 +29,15 @@ def describe_domain(program: Program) -> list[tuple[str, str]]:
     kind = (
         f"{'Hermitian' if layout.is_complex else 'real symmetric'} PSD, {layout.n:,} × {layout.n:,}"
     )
-    if layout.is_lift:
-        matrix = f"{names} under its nuclear norm, as the corner of a matrix that is {kind}"
-    else:
-        shifted = "" if cone.shift is None else " less a constant"
-        matrix = f"{'-' * (cone.orientation < 0)}{names}{shifted} is {kind}"
-    level = f"{'=' if trace.is_equality else '≤'} {trace.level:.6g}"
-    if trace.level == np.inf:
-        level = "not bounded; the solver searches for a bound that is not active"
-    elif trace.congruence is not None:
-        level += ", weighted by a positive definite matrix"
+    bound = f"{'=' if trace.is_equality else '<='} {trace.bound:.6g}"
+    if not trace.is_stated:
+        bound = "not bounded; the solver searches for a bound that is not active"
     elif constraints.trace.is_implied:
-        level += ", implied by the constraints"
-    facts = [("domain", matrix), ("trace", level)]
-    if constraints.is_infeasible:
-        facts.append(("constraints", "contradictory: the problem is infeasible"))
-    elif len(constraints.kept):
+        bound += ", implied by the constraints"
+    if trace.congruence is not None:
+        bound += ", weighted by a positive definite matrix"
+    facts = [("domain", cone.coning.describe(names, kind)), ("trace", bound)]
+    if len(constraints.kept):
         rows = f"{len(constraints.kept):,} affine rows on {constraints.operator.describe()}"
         facts.append(("constraints", f"{rows}, by an augmented Lagrangian"))
     return facts
@@ -53,7 +45,7 @@ def describe_domain(program: Program) -> list[tuple[str, str]]:
 
 def describe_terms(program: Program) -> list[TermSummary]:
     """One line for each term. Many terms of one kind, as from a loop, share a line."""
-    groups: dict[tuple[type, Smoothness], list[Any]] = {}
+    groups: dict[tuple[type, Smoothness], list[cp.Expression]] = {}
     for node, smoothness in program.atoms.atoms.values():
         groups.setdefault((type(node), smoothness), []).append(node)
     summaries = []
@@ -70,7 +62,7 @@ def describe_terms(program: Program) -> list[TermSummary]:
     return summaries
 
 
-def _operator_of(nodes: list[Any], program: Program) -> str:
+def _operator_of(nodes: list[cp.Expression], program: Program) -> str:
     builder, pending = FormBuilder(Constants()), nodes
     while pending:
         for arg in (arg for node in pending for arg in node.args if not arg.is_constant()):

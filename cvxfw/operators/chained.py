@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from cvxfw.arrays import Array, hermitian_part, pack, unpack
-from cvxfw.operators.base import Lifted, Operator
+from cvxfw.arrays import Array, Matrix, hermitian_part, pack, unpack
+from cvxfw.operators.base import Operator, Prepared
 
 
 class Stage(Protocol):
@@ -29,7 +29,7 @@ class Stage(Protocol):
 class MatrixProduct:
     """`constant @ E`, or `E @ constant`, for an expression E of the given shape."""
 
-    constant: Any
+    constant: Matrix
     on_left: bool
     shape: tuple[int, ...]
     result_shape: tuple[int, ...]
@@ -47,7 +47,7 @@ class MatrixProduct:
         return pack(self._times(self.constant, unpack(values, self.shape, self.takes_complex)))
 
     def backward(self, weights: Array) -> Array:
-        given = unpack(weights, self.result_shape, self.gives_complex)
+        given = unpack(weights.astype(float, copy=False), self.result_shape, self.gives_complex)
         result = self._times(self.constant.T, given.conj()).conj()
         return pack(result if self.takes_complex else result.real)
 
@@ -58,7 +58,7 @@ class MatrixProduct:
     def describe(self) -> str:
         return "a product with a {:,} × {:,} matrix".format(*self.constant.shape)
 
-    def _times(self, constant: Any, operand: Array) -> Array:
+    def _times(self, constant: Matrix, operand: Array) -> Array:
         if np.iscomplexobj(operand) and not np.iscomplexobj(constant):
             # NumPy would first copy the whole constant to complex numbers.
             parts = [self._times(constant, p.copy()) for p in (operand.real, operand.imag)]
@@ -92,17 +92,20 @@ class Measured:
         return self.operator.describe()
 
 
-class Chained(Operator):
+class Chained(Operator[Prepared]):
     """`stage` applied to the rows of `source`."""
 
-    def __init__(self, stage: Stage, source: Operator) -> None:
+    def __init__(self, stage: Stage, source: Operator[Prepared]) -> None:
         self._stage, self._source = stage, source
         self.n, self.size = source.n, stage.size
 
-    def lift(self, factor: Array) -> Lifted:
-        return self._source.lift(factor)
+    def prepare(self, factor: Array) -> Prepared:
+        return self._source.prepare(factor)
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
+        return self._source.recombined(prepared, mix)
+
+    def pair(self, left: Prepared, right: Prepared) -> Array:
         return self._stage.forward(self._source.pair(left, right))
 
     def of_matrix(self, matrix: Array) -> Array:
@@ -111,7 +114,10 @@ class Chained(Operator):
     def of_identity(self) -> Array:
         return self._stage.forward(self._source.of_identity())
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return self._stage.forward(self._source.of_diagonal(diagonal))
+
+    def adjoint(self, weights: Array) -> Callable[[Prepared], Array]:
         return self._source.adjoint(self._stage.backward(weights))
 
     def matrix(self, weights: Array) -> Array:

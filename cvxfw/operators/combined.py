@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.operators.base import Lifted, Operator
+from cvxfw.operators.base import Operator
+
+#: The factor, and what each block's source has prepared from it.
+_ByBlock = tuple[Array, list[object]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Block:
         return self.mix.T
 
 
-class Combined(Operator):
+class Combined(Operator[_ByBlock]):
     """The sum of its blocks. A row that no block touches is zero."""
 
     def __init__(self, n: int, size: int, blocks: list[Block]) -> None:
@@ -54,12 +57,16 @@ class Combined(Operator):
         only = blocks[0].rows if len(blocks) == 1 else None
         self._is_one_block = isinstance(only, slice) and only == slice(0, size)
 
-    def lift(self, factor: Array) -> Lifted:
-        return factor, [block.source.lift(factor) for block in self.blocks]
+    def prepare(self, factor: Array) -> _ByBlock:
+        return factor, [block.source.prepare(factor) for block in self.blocks]
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
-        lifts = zip(self.blocks, left[1], right[1], strict=True)
-        return self._assemble(block.source.pair(one, other) for block, one, other in lifts)
+    def recombined(self, prepared: _ByBlock, mix: Array) -> _ByBlock:
+        parts = zip(self.blocks, prepared[1], strict=True)
+        return prepared[0] @ mix, [block.source.recombined(own, mix) for block, own in parts]
+
+    def pair(self, left: _ByBlock, right: _ByBlock) -> Array:
+        parts = zip(self.blocks, left[1], right[1], strict=True)
+        return self._assemble(block.source.pair(one, other) for block, one, other in parts)
 
     def of_matrix(self, matrix: Array) -> Array:
         return self._assemble(block.source.of_matrix(matrix) for block in self.blocks)
@@ -67,12 +74,15 @@ class Combined(Operator):
     def of_identity(self) -> Array:
         return self._assemble(block.source.of_identity() for block in self.blocks)
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return self._assemble(block.source.of_diagonal(diagonal) for block in self.blocks)
+
+    def adjoint(self, weights: Array) -> Callable[[_ByBlock], Array]:
         parts = [block.source.adjoint(block.source_weights(weights)) for block in self.blocks]
         if not parts:
-            return lambda lifted: np.zeros_like(lifted[0])
-        return lambda lifted: reduce(
-            np.add, (part(own) for part, own in zip(parts, lifted[1], strict=True))
+            return lambda prepared: np.zeros_like(prepared[0])
+        return lambda prepared: reduce(
+            np.add, (part(own) for part, own in zip(parts, prepared[1], strict=True))
         )
 
     def matrix(self, weights: Array) -> Array:
@@ -93,11 +103,11 @@ class Combined(Operator):
             result[block.rows] += part
         return result.reshape(self.size, *factor.shape)
 
-    def squared_row_norms(self) -> Array:
+    def squared_row_norms(self, scales: Array) -> Array:
         result = np.zeros(self.size)
         for block in self.blocks:
             squared = Block(block.source, block.rows, None if block.mix is None else block.mix**2)
-            result[block.rows] += squared.mixed(block.source.squared_row_norms())
+            result[block.rows] += squared.mixed(block.source.squared_row_norms(scales))
         return result
 
     def product_cost(self, columns: int) -> float:

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, dagger, hermitian_part, scatter_add
-from cvxfw.operators.base import Lifted, Operator
+from cvxfw.operators.base import Operator
 from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
 
 
-class Entries(Operator):
+class Entries(Operator[Array]):
     """Row k is Re(phases[k] · X[rows[k], cols[k]]); without `phases`, the real part."""
 
     def __init__(self, n: int, rows: Array, cols: Array, phases: Array | None = None) -> None:
@@ -27,7 +27,7 @@ class Entries(Operator):
         # From this density on, one BLAS product beats gathering rows of the factor.
         self._is_dense = n <= 64 or self.size > n * n / 12
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def pair(self, left: Array, right: Array) -> Array:
         if self._is_diagonal:
             return self._real_part(np.einsum("ij,ij->i", left, right.conj()).real[self.rows])
         if self._is_dense:
@@ -43,7 +43,10 @@ class Entries(Operator):
     def of_identity(self) -> Array:
         return self._real_part((self.rows == self.cols).astype(float))
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return self.of_identity() * diagonal[self.rows]
+
+    def adjoint(self, weights: Array) -> Callable[[Array], Array]:
         if self._is_diagonal:
             diagonal = np.bincount(self.rows, self._phased(weights).real, self.n)[:, None]
             return lambda factor: diagonal * factor
@@ -81,9 +84,10 @@ class Entries(Operator):
         result[each, self.cols] += halves.conj() * factor[self.rows]
         return result
 
-    def squared_row_norms(self) -> Array:
+    def squared_row_norms(self, scales: Array) -> Array:
         phases = np.ones(1) if self.phases is None else self.phases
-        return np.where(self.rows == self.cols, phases.real**2, np.abs(phases) ** 2 / 2)
+        plain = np.where(self.rows == self.cols, phases.real**2, np.abs(phases) ** 2 / 2)
+        return plain * (scales[self.rows] * scales[self.cols]) ** 2
 
     def product_cost(self, columns: int) -> float:
         if self._is_dense:

@@ -1,32 +1,34 @@
 """One linear functional, such as the cost of a semidefinite program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, inner
-from cvxfw.operators.base import Lifted, Operator
+from cvxfw.arrays import Array, Matrix, inner
+from cvxfw.operators.base import Operator, Pair
 
 
-class InnerProduct(Operator):
+class InnerProduct(Operator[Pair]):
     """The single number ⟨C, X⟩, for a dense or sparse Hermitian C."""
 
     size = 1
 
-    def __init__(self, cost: Any) -> None:
+    def __init__(self, cost: Matrix) -> None:
         self._cost, self.n = cost, cost.shape[0]
-        self._numbers = 10 * cost.nnz if sp.issparse(cost) else cost.size
+        self._numbers = 10 * cost.size if sp.issparse(cost) else cost.size
 
-    def lift(self, factor: Array) -> Lifted:
+    def prepare(self, factor: Array) -> Pair:
         return factor, self._cost @ factor
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def recombined(self, prepared: Pair, mix: Array) -> Pair:
+        return prepared[0] @ mix, prepared[1] @ mix
+
+    def pair(self, left: Pair, right: Pair) -> Array:
         return np.array([inner(left[0], right[1])])
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
-        return lambda lifted: weights[0] * lifted[1]
+    def adjoint(self, weights: Array) -> Callable[[Pair], Array]:
+        return lambda prepared: weights[0] * prepared[1]
 
     def matrix(self, weights: Array) -> Array:
         scaled = weights[0] * self._cost
@@ -35,11 +37,14 @@ class InnerProduct(Operator):
     def of_identity(self) -> Array:
         return np.array([self._cost.trace().real])
 
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return np.array([self._cost.diagonal().real @ diagonal])
+
     def jacobian(self, factor: Array) -> Array:
         return np.asarray(self._cost @ factor)[None]
 
-    def squared_row_norms(self) -> Array:
-        return np.array([(abs(self._cost) ** 2).sum()])
+    def squared_row_norms(self, scales: Array) -> Array:
+        return np.array([scales**2 @ (abs(self._cost) ** 2 @ scales**2)])
 
     def product_cost(self, columns: int) -> float:
         return self._numbers * (8.0 + columns)

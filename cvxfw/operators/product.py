@@ -1,7 +1,6 @@
 """Tensor-product measurements, applied one subsystem at a time."""
 
 from collections.abc import Sequence
-from functools import reduce
 from math import prod
 
 import numpy as np
@@ -23,7 +22,7 @@ class ProductMeasurement(MatrixOperator):
     """
 
     def __init__(self, povms: Sequence[Array]) -> None:
-        self._dimensions = [povm.shape[1] for povm in povms]
+        self._povms, self._dimensions = povms, [povm.shape[1] for povm in povms]
         self.n, self.size = prod(self._dimensions), prod(len(povm) for povm in povms)
         bases = [_hermitian_basis(d) for d in self._dimensions]
         self._to_coordinates = _merged([basis.conj() for basis in bases])
@@ -47,8 +46,9 @@ class ProductMeasurement(MatrixOperator):
         tensor = paired.reshape(np.repeat(self._dimensions, 2))
         return tensor.transpose(np.argsort(self._paired_axes)).reshape(self.n, self.n)
 
-    def squared_row_norms(self) -> Array:
-        return np.asarray(reduce(np.kron, [(part**2).sum(axis=1) for part in self._to_outcomes]))
+    def squared_row_norms(self, scales: Array) -> Array:
+        squared = ProductMeasurement([np.abs(povm) ** 2 for povm in self._povms])
+        return np.abs(squared.of_factor(scales[:, None] ** 2))
 
     def matrix_cost(self) -> float:
         return 60.0 * self.size + 400.0 * self.n**2

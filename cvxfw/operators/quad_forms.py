@@ -2,30 +2,32 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cvxfw.arrays import Array, hermitian_part, pack, unpack
-from cvxfw.operators.base import Lifted, Operator
-from cvxfw.operators.rows import as_rows
+from cvxfw.operators.base import Operator, Pair
+from cvxfw.operators.rows import Rows, as_rows
 
 
-class QuadForms(Operator):
+class QuadForms(Operator[Array]):
     """The real numbers a_kᴴ X a_k over the rows of `left`."""
 
-    def __init__(self, left: Any) -> None:
+    def __init__(self, left: Rows) -> None:
         self._rows = as_rows(left)
         self.size, self.n = left.shape
 
-    def lift(self, factor: Array) -> Lifted:
+    def prepare(self, factor: Array) -> Array:
         return self._rows.project(factor)
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def recombined(self, prepared: Array, mix: Array) -> Array:
+        return mix.T @ prepared
+
+    def pair(self, left: Array, right: Array) -> Array:
         return np.ascontiguousarray(np.einsum("jk,jk->k", left, right.conj()).real)
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
-        return lambda lifted: self._rows.combine(lifted * weights)
+    def adjoint(self, weights: Array) -> Callable[[Array], Array]:
+        return lambda prepared: self._rows.combine(prepared * weights)
 
     def matrix(self, weights: Array) -> Array:
         return hermitian_part(self._rows.outer_sum(weights, self._rows))
@@ -33,11 +35,14 @@ class QuadForms(Operator):
     def of_identity(self) -> Array:
         return self._squared_lengths
 
-    def jacobian(self, factor: Array) -> Array:
-        return self._rows.dense(slice(None))[:, :, None] * self.lift(factor).T[:, None, :]
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return self._rows.squared_lengths(np.sqrt(diagonal))
 
-    def squared_row_norms(self) -> Array:
-        return self._squared_lengths**2
+    def jacobian(self, factor: Array) -> Array:
+        return self._rows.dense(slice(None))[:, :, None] * self.prepare(factor).T[:, None, :]
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        return self._rows.squared_lengths(scales) ** 2
 
     def product_cost(self, columns: int) -> float:
         # Reading the rows twice costs as much as the arithmetic on some sixteen columns.
@@ -54,39 +59,43 @@ class QuadForms(Operator):
         return self._rows.row_products(self._rows).real
 
 
-class BilinearForms(Operator):
+class BilinearForms(Operator[Pair]):
     """The numbers a_kᴴ X b_k, as real and imaginary parts if `is_complex`, else the real parts."""
 
-    def __init__(self, left: Any, right: Any, is_complex: bool) -> None:
+    def __init__(self, left: Rows, right: Rows, is_complex: bool) -> None:
         self._left, self._right = as_rows(left), as_rows(right)
         self._is_complex = is_complex
         self._count, self.n = left.shape
         self.size = self._count * (2 if is_complex else 1)
 
-    def lift(self, factor: Array) -> Lifted:
+    def prepare(self, factor: Array) -> Pair:
         return self._left.project(factor), self._right.project(factor)
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def recombined(self, prepared: Pair, mix: Array) -> Pair:
+        return mix.T @ prepared[0], mix.T @ prepared[1]
+
+    def pair(self, left: Pair, right: Pair) -> Array:
         forms = np.einsum("jk,jk->k", left[0], right[1].conj())
         if left is not right:
             forms = (forms + np.einsum("jk,jk->k", right[0], left[1].conj())) / 2
         return self._packed(forms)
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
+    def adjoint(self, weights: Array) -> Callable[[Pair], Array]:
         halves = unpack(weights, (-1,), self._is_complex) / 2
-        return lambda lifted: (
-            self._left.combine(lifted[1] * halves) + self._right.combine(lifted[0] * halves.conj())
+        return lambda prepared: (
+            self._left.combine(prepared[1] * halves)
+            + self._right.combine(prepared[0] * halves.conj())
         )
 
     def matrix(self, weights: Array) -> Array:
-        unpacked = unpack(weights, (-1,), self._is_complex)
+        unpacked = unpack(weights.astype(float, copy=False), (-1,), self._is_complex)
         return hermitian_part(self._left.outer_sum(unpacked, self._right))
 
     def of_identity(self) -> Array:
         return self._packed(self._left.row_products(self._right))
 
-    def squared_row_norms(self) -> Array:
-        lengths = [rows.row_products(rows).real for rows in (self._left, self._right)]
+    def squared_row_norms(self, scales: Array) -> Array:
+        lengths = [rows.squared_lengths(scales) for rows in (self._left, self._right)]
         return np.repeat(lengths[0] * lengths[1] / 2, self.size // self._count)
 
     def product_cost(self, columns: int) -> float:
@@ -102,5 +111,5 @@ class BilinearForms(Operator):
         return pack(forms.astype(complex) if self._is_complex else forms.real)
 
 
-def local_forms(left: Any, right: Any, is_complex: bool) -> Operator:
+def local_forms(left: Rows, right: Rows | None, is_complex: bool) -> Operator:
     return QuadForms(left) if right is None else BilinearForms(left, right, is_complex)

@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.operators.base import Lifted, Operator
+from cvxfw.operators.base import Operator
 from cvxfw.operators.quad_forms import local_forms
+from cvxfw.operators.rows import Rows
 
 
-def is_remote(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
+def is_remote(data: Rows) -> bool:
+    # An xarray in memory has the method too, and returns None.
+    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
 
 
-def rank_one_forms(left: Any, right: Any, is_complex: bool) -> Operator:
+def rank_one_forms(left: Rows, right: Rows | None, is_complex: bool) -> Operator:
     """The operator for a_kᴴ X b_k, wherever the rows live. `right=None` stands for b = a."""
     if is_remote(left) or is_remote(right):
         return RemoteForms(left, right, is_complex)
     return local_forms(left, right, is_complex)
 
 
-class RemoteForms(Operator):
+class RemoteForms(Operator[Array]):
     """Runs the local operator on each row block. Dask recomputes a block whose worker died."""
 
-    def __init__(self, left: Any, right: Any, is_complex: bool) -> None:
+    def __init__(self, left: Rows, right: Rows | None, is_complex: bool) -> None:
         import dask.array as da
 
         left = da.asarray(left).rechunk({1: -1}).persist()
@@ -46,10 +48,10 @@ class RemoteForms(Operator):
         ]
         self.n, self.size = left.shape[1], int(ends[-1])
 
-    def pair(self, left: Lifted, right: Lifted) -> Array:
+    def pair(self, left: Array, right: Array) -> Array:
         return np.concatenate(self._run(_pair, None, left, None if left is right else right))
 
-    def adjoint(self, weights: Array) -> Callable[[Lifted], Array]:
+    def adjoint(self, weights: Array) -> Callable[[Array], Array]:
         return lambda factor: self._run(_product, weights, factor, summed=True)
 
     def matrix(self, weights: Array) -> Array:
@@ -58,8 +60,8 @@ class RemoteForms(Operator):
     def of_identity(self) -> Array:
         return self._identity
 
-    def squared_row_norms(self) -> Array:
-        return np.concatenate(self._run(_squared_row_norms, None))
+    def squared_row_norms(self, scales: Array) -> Array:
+        return np.concatenate(self._run(_squared_row_norms, None, scales))
 
     def product_cost(self, columns: int) -> float:
         round_trip = 1e9
@@ -98,7 +100,7 @@ class RemoteForms(Operator):
 
 
 def _on_block(
-    task: Callable[..., Array], left: Any, right: Any, is_complex: bool, *arguments: Any
+    task: Callable[..., Array], left: Rows, right: Rows | None, is_complex: bool, *arguments: Any
 ) -> Array:
     return task(local_forms(left, right, is_complex), *arguments)
 
@@ -106,11 +108,11 @@ def _on_block(
 def _pair(operator: Operator, left: Array, right: Array | None) -> Array:
     if right is None:
         return operator.of_factor(left)
-    return operator.pair(operator.lift(left), operator.lift(right))
+    return operator.pair(operator.prepare(left), operator.prepare(right))
 
 
 def _product(operator: Operator, weights: Array, factor: Array) -> Array:
-    return operator.adjoint(weights)(operator.lift(factor))
+    return operator.adjoint(weights)(operator.prepare(factor))
 
 
 def _matrix(operator: Operator, weights: Array) -> Array:
@@ -121,5 +123,5 @@ def _identity(operator: Operator) -> Array:
     return operator.of_identity()
 
 
-def _squared_row_norms(operator: Operator) -> Array:
-    return operator.squared_row_norms()
+def _squared_row_norms(operator: Operator, scales: Array) -> Array:
+    return operator.squared_row_norms(scales)

@@ -15,7 +15,7 @@ class Restricted(MatrixOperator):
         table = np.zeros((self.size, self.n, self.n), vectors.dtype)
         table[:, 0, 0] = current
         for phase in (1, 1j) if self._is_complex else (1,):
-            lefts = [source.lift(phase * vector[:, None]) for vector in vectors.T]
+            lefts = [source.prepare(phase * vector[:, None]) for vector in vectors.T]
             if phase == 1:
                 rights = lefts
             for i, j in zip(*np.triu_indices(self.n - 1, int(phase != 1)), strict=True):

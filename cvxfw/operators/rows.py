@@ -1,12 +1,15 @@
 """Products with a tall matrix of measurement vectors, held by reference."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
 from cvxfw.threads import blocks, over_ranges
+
+#: One vector a row: an array, a memory map, a sparse matrix or a Dask array.
+Rows: TypeAlias = Any
 
 # BLAS repacks its operands, and thin products run twice as fast when the copy stays in cache.
 _BLOCK_NUMBERS = 2**18
@@ -70,7 +73,7 @@ class DenseRows:
 
         return np.asarray(sum(over_ranges(share, self.count, self._grain))).T
 
-    def outer_sum(self, weights: Array, other: Any) -> Array:
+    def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
         """Σ_k weights[k] a_k b_kᴴ, with b_k the rows of `other`."""
         by_syrk = other is self and self.dtype.kind == "f" and self.numbers > _BLOCK_NUMBERS
 
@@ -101,7 +104,7 @@ class DenseRows:
             subtotal -= rows[positives:].T @ rows[positives:]
         total += subtotal
 
-    def row_products(self, other: Any) -> Array:
+    def row_products(self, other: "DenseRows | SparseRows") -> Array:
         """The numbers a_kᴴ b_k."""
 
         def share(start: int, stop: int) -> Array:
@@ -110,6 +113,11 @@ class DenseRows:
 
         return np.concatenate(over_ranges(share, self.count, self._grain))
 
+    def squared_lengths(self, scales: Array) -> Array:
+        """The numbers Σ_i |a_k[i] · scales[i]|²."""
+        parts = (self.dense(block) * scales for block in blocks(0, self.count, self._length // 8))
+        return np.concatenate([np.vecdot(part, part).real for part in parts])
+
     def dense(self, block: slice) -> Array:
         return np.asarray(self.data[block], self.dtype)
 
@@ -117,7 +125,7 @@ class DenseRows:
 class SparseRows:
     """The same products for a SciPy sparse matrix."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Rows) -> None:
         self.dtype = np.dtype(complex if np.iscomplexobj(data) else float)
         self.data = sp.csr_array(data, dtype=self.dtype)
         self.count, self.n = data.shape
@@ -130,16 +138,19 @@ class SparseRows:
     def combine(self, coefficients: Array) -> Array:
         return np.asarray(self.data.T @ coefficients.T)
 
-    def outer_sum(self, weights: Array, other: Any) -> Array:
+    def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
         total = (self.data.T @ sp.diags_array(weights)) @ other.data.conj()
         return np.asarray(total.toarray() if sp.issparse(total) else total)
 
-    def row_products(self, other: Any) -> Array:
+    def row_products(self, other: "DenseRows | SparseRows") -> Array:
         return np.asarray(self.data.conj().multiply(other.data).sum(axis=1)).ravel()
+
+    def squared_lengths(self, scales: Array) -> Array:
+        return np.asarray(abs(self.data) ** 2 @ scales**2)
 
     def dense(self, block: slice) -> Array:
         return np.asarray(self.data[block].toarray())
 
 
-def as_rows(data: Any) -> DenseRows | SparseRows:
+def as_rows(data: Rows) -> DenseRows | SparseRows:
     return SparseRows(data) if sp.issparse(data) else DenseRows(data)

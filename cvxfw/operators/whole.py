@@ -12,10 +12,12 @@ class WholeMatrix(MatrixOperator):
         self._is_complex = is_complex
 
     def of_matrix(self, matrix: Array) -> Array:
-        return pack(matrix.astype(complex) if self._is_complex else matrix)
+        return pack(matrix.astype(complex) if self._is_complex else matrix.real)
 
     def matrix(self, weights: Array) -> Array:
-        return hermitian_part(unpack(weights, (self.n, self.n), self._is_complex))
+        return hermitian_part(
+            unpack(weights.astype(float, copy=False), (self.n, self.n), self._is_complex)
+        )
 
     def matrix_cost(self) -> float:
         return 20.0 * self.size

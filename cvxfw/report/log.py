@@ -1,8 +1,9 @@
 """The log of `verbose=True`, in CVXPY's manner."""
 
 import time
+from math import isfinite
 
-from cvxfw.records import Record
+from cvxfw.records import Record, RefinementRecord
 
 _WIDTH = 79
 
@@ -16,24 +17,40 @@ def heading(title: str, rule: str = "-") -> None:
 
 
 class IterationLog:
-    """Prints the first iterations, and then ever fewer."""
+    """Prints the first steps, and then ever fewer. Those of refinement have no number."""
 
     def __init__(self, has_constraints: bool) -> None:
-        self._has_constraints = has_constraints
+        self._has_constraints, self._refinement_steps = has_constraints, 0
         self._unprinted: Record | None = None
         columns = f"{'iter':>6}  {'step':<11} {'objective':>15} {'gap':>9}"
         print(f"{columns}{'    infeas' * has_constraints} {'rank':>5} {'time (s)':>9}")
 
-    def __call__(self, record: Record) -> None:
-        self._unprinted = record
-        if record.iteration % 10 ** (len(str(record.iteration // 2)) - 1) == 0:
-            self.close()
+    def __call__(self, record: Record | RefinementRecord) -> None:
+        if isinstance(record, Record):
+            self._unprinted = record
+            if _is_shown(record.iteration):
+                self.close()
+            return
+        self._refinement_steps += 1
+        if _is_shown(self._refinement_steps):
+            gap = f"~{record.estimated_gap:.1e}" if isfinite(record.estimated_gap) else ""
+            self._print("", f"  {record.step}", record, gap, "")
 
     def close(self) -> None:
-        """Print the last record, unless it was printed."""
+        """Print the last iteration, unless it was printed."""
         if (record := self._unprinted) is not None:
-            start = f"{record.iteration:>6}  {record.step:<11} {record.value:>+15.8e}"
-            infeasibility = f" {record.infeasibility:>9.2e}" * self._has_constraints
-            end = f"{record.rank:>5} {record.time:>9.3f}"
-            print(f"{start} {record.gap:>9.2e}{infeasibility} {end}", flush=True)
+            figures = (f"{figure:.2e}" for figure in (record.gap, record.infeasibility))
+            self._print(str(record.iteration), record.step, record, *figures)
         self._unprinted = None
+
+    def _print(
+        self, number: str, step: str, record: Record | RefinementRecord, gap: str, violation: str
+    ) -> None:
+        start = f"{number:>6}  {step:<11} {record.value:>+15.8e} {gap:>9}"
+        infeasibility = f" {violation:>9}" * self._has_constraints
+        print(f"{start}{infeasibility} {record.rank:>5} {record.time:>9.3f}", flush=True)
+
+
+def _is_shown(count: int) -> bool:
+    """Each up to 20, every tenth up to 200, and so on."""
+    return bool(count % 10 ** (len(str(count // 2)) - 1) == 0)

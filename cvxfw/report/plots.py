@@ -1,19 +1,23 @@
 """The four panels of `Result.plot`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.records import Record, Step
+from cvxfw.records import Record, RefinementRecord, Step
 
 _MARKERS = dict(zip(Step, "*vo^sDPXh", strict=True))
 _MOST_MARKERS = 120
+_REFINEMENT = "refinement (estimate)"
+#: matplotlib is optional, so that its type cannot be named.
+Axes: TypeAlias = Any
 
 
 def plot_run(
     history: Sequence[Record],
+    refinement: Sequence[RefinementRecord],
     weights: Array,
     eigenvalues: Array,
     eigengap: float,
@@ -37,10 +41,17 @@ def plot_run(
     gap, rank, spectrum, gradient = np.ravel(axes)
     positions = np.array([getattr(record, x) for record in history])
     colour = _draw_gap(gap, positions, history, label)
-    ranks = [record.rank for record in history]
+    between = _positions_between(refinement, x)
+    _draw_refinement(gap, between, refinement, colour)
+    steps: list[Record | RefinementRecord] = [*history, *refinement]
+    order = np.argsort([record.time for record in steps], kind="stable")
+    ranks = np.array([record.rank for record in steps])[order]
+    marker = "." * (len(ranks) < 30)
     rank.plot(
-        positions, ranks, color=colour, drawstyle="steps-post", marker="." * (len(ranks) < 30)
+        np.r_[positions, between][order], ranks, color=colour, drawstyle="steps-post", marker=marker
     )
+    if history:
+        gap.legend(fontsize=8, ncols=2, frameon=False)
     spectrum.semilogy(np.arange(len(weights)) + 1, weights, "o", color=colour, markersize=4)
     _draw_gradient(gradient, eigenvalues, len(weights), eigengap, colour)
 
@@ -59,10 +70,10 @@ def plot_run(
     return axes
 
 
-def _draw_gap(panel: Any, positions: Array, history: Sequence[Record], label: str | None) -> Any:
+def _draw_gap(panel: Axes, positions: Array, history: Sequence[Record], label: str | None) -> str:
     gaps = np.array([record.gap if record.gap > 0 else np.nan for record in history])
     (line,) = panel.plot(positions, gaps, linewidth=1, label=label)
-    colour = line.get_color()
+    colour: str = line.get_color()
     if np.isfinite(gaps).any():
         panel.set_yscale("log")
     if history and history[-1].tolerance > 0:
@@ -76,12 +87,31 @@ def _draw_gap(panel: Any, positions: Array, history: Sequence[Record], label: st
             panel.plot(positions[chosen], gaps[chosen], marker, color=colour, markersize=size)
             if step.value not in known:
                 panel.plot([], [], marker, color="grey", markersize=5, label=step.value)
-    if history:
-        panel.legend(fontsize=8, ncols=2, frameon=False)
     return colour
 
 
-def _draw_gradient(panel: Any, eigenvalues: Array, rank: int, eigengap: float, colour: Any) -> None:
+def _positions_between(refinement: Sequence[RefinementRecord], x: str) -> Array:
+    """The steps that refine iteration k are spread evenly between k − 1 and k."""
+    if x != "iteration":
+        return np.array([getattr(record, x) for record in refinement])
+    iterations = np.array([record.iteration for record in refinement], int)
+    counts, firsts = np.bincount(iterations), np.searchsorted(iterations, iterations)
+    return iterations - 1 + (np.arange(len(iterations)) - firsts + 1) / (counts[iterations] + 1)
+
+
+def _draw_refinement(
+    panel: Axes, positions: Array, refinement: Sequence[RefinementRecord], colour: str
+) -> None:
+    gaps = np.array([record.estimated_gap for record in refinement])
+    if (is_known := np.isfinite(gaps) & (gaps > 0)).any():
+        panel.plot(positions[is_known], gaps[is_known], ".", color=colour, alpha=0.45, markersize=4)
+        if _REFINEMENT not in panel.get_legend_handles_labels()[1]:
+            panel.plot([], [], ".", color="grey", label=_REFINEMENT)
+
+
+def _draw_gradient(
+    panel: Axes, eigenvalues: Array, rank: int, eigengap: float, colour: str
+) -> None:
     shown = eigenvalues[: 2 * rank + 10] - eigenvalues[:1].sum()
     text = f"eigengap δ = {eigengap:.3g}" if np.isfinite(eigengap) else None
     panel.plot(np.arange(len(shown)) + 1, shown, "o", color=colour, markersize=4)

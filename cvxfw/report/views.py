@@ -2,10 +2,12 @@
 
 import textwrap
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+
+from cvxfw.records import Record, RefinementRecord
 
 _CELL = "text-align:left;padding:2px 14px 2px 0;border:none;vertical-align:top"
 _ROW = "background:none;border:none"
@@ -72,7 +74,7 @@ class Viewable(ABC):
         return self._view().html()
 
 
-def _html_row(cells: Sequence[Any], labels: int) -> str:
+def _html_row(cells: Sequence[str], labels: int) -> str:
     # MathJax would otherwise read a pair of dollar signs in a name as a formula.
     tagged = "".join(
         f'<td class="tex2jax_ignore mathjax_ignore" style="{_CELL}{";opacity:.65" * (k < labels)}">'
@@ -80,6 +82,12 @@ def _html_row(cells: Sequence[Any], labels: int) -> str:
         for k, cell in enumerate(cells)
     )
     return f'<tr style="{_ROW}">{tagged}</tr>'
+
+
+def tally(records: Sequence[Record | RefinementRecord]) -> str:
+    """How many records there are, and of which steps."""
+    counts = Counter(record.step for record in records)
+    return f"{len(records):,} ({', '.join(f'{count:,} {step}' for step, count in counts.items())})"
 
 
 def seconds(duration: float) -> str:

@@ -1,1 +1,1 @@
-"""Minimises an objective over the unit spectrahedron. It knows no other set, and no CVXPY."""
+"""Proposes minimisers over the unit spectrahedron. It knows no status and no CVXPY."""

@@ -3,64 +3,69 @@
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.solver.point import Point
+from cvxfw.model.point import Point
+
+#: Enough to bisect the logarithm of a step down to rounding error.
+_MOST_TRIALS = 80
+#: Before any step has descended, the next is this many times shorter.
+_BACK_OFF = 8
 
 
 class Line:
     """t ↦ g(z + t · direction), from the measurements z of `point`."""
 
     def __init__(self, point: Point, direction: Array) -> None:
-        self._point, self.direction = point, direction
-        self.initial_slope = float(point.slope @ direction)
+        self.point, self.direction = point, direction
+        self.initial_rate = float(point.slope @ direction)
 
     def curvature(self) -> float:
         """The second derivative at zero."""
-        hessian = self._point.objective.hessian(self._point.z)
+        hessian = self.point.objective.hessian(self.point.z)
         return float(self.direction @ hessian(self.direction))
 
     def at(self, step: float) -> tuple[float, float]:
-        """The change of the value, and the slope. Both are +inf outside the domain."""
+        """The change of the value, and its rate. Both are +inf outside the domain."""
         z = step * self.direction
-        z += self._point.z
-        value, gradient = self._point.objective.evaluate(z)
-        slope = float(gradient @ self.direction)
-        if not np.isfinite(value + slope):
+        z += self.point.z
+        value, slope = self.point.objective.evaluate(z)
+        rate = float(slope @ self.direction)
+        if not np.isfinite(value + rate):
             return np.inf, np.inf
-        return self._point.resolved_change(value, step * (self.initial_slope + slope) / 2), slope
+        return self.point.resolved_change(value, step * (self.initial_rate + rate) / 2), rate
 
     def minimise(self, longest: float, accuracy: float = 1e-9) -> tuple[float, float]:
         """The best step in [0, longest] and the change it brings, which is never positive."""
-        if not self.initial_slope < 0:
+        if not self.initial_rate < 0:
             return 0.0, 0.0
         curvature = self.curvature()
-        guess = min(longest, -self.initial_slope / curvature) if curvature > 0 else longest
-        if self._point.objective.is_quadratic:
-            return guess, guess * (self.initial_slope + guess * curvature / 2)
-        return self._root_of_slope(guess, longest, accuracy)
+        guess = min(longest, -self.initial_rate / curvature) if curvature > 0 else longest
+        if self.point.objective.is_quadratic:
+            return guess, guess * (self.initial_rate + guess * curvature / 2)
+        return self._root_of_rate(guess, longest, accuracy)
 
-    def _root_of_slope(self, step: float, longest: float, accuracy: float) -> tuple[float, float]:
+    def _root_of_rate(self, step: float, longest: float, accuracy: float) -> tuple[float, float]:
         """Secant steps in a bracket. Library root finders raise at the rounding floor."""
         low, high, is_bracketed = 0.0, longest, False
-        last, last_slope, best = 0.0, self.initial_slope, (0.0, 0.0)
-        for _ in range(80):
-            change, slope = self.at(step)
+        last, last_rate, best = 0.0, self.initial_rate, (0.0, 0.0)
+        for _ in range(_MOST_TRIALS):
+            change, rate = self.at(step)
             if change <= best[1]:
                 best = (step, change)
-            if slope <= 0:
+            if rate <= 0:
                 low = step
             else:
                 high, is_bracketed = step, True
-            if abs(slope) <= -accuracy * self.initial_slope or high - low <= accuracy * high:
+            if abs(rate) <= -accuracy * self.initial_rate or high - low <= accuracy * high:
                 break
-            has_progress = abs(slope) < abs(last_slope) / 2
-            secant = step - slope * (step - last) / (slope - last_slope) if has_progress else np.nan
-            last, last_slope = step, slope
+            has_progress = abs(rate) < abs(last_rate) / 2
+            secant = step - rate * (step - last) / (rate - last_rate) if has_progress else np.nan
+            last, last_rate = step, rate
             if low < secant < high and secant != step:
                 step = secant
             elif not is_bracketed:
                 step = high
             elif low == 0:
-                step = high / 8
+                step = high / _BACK_OFF
             else:
                 step = (low * high) ** 0.5
         return best

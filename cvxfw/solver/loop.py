@@ -1,143 +1,151 @@
-"""The one loop that every algorithm runs."""
+"""The one loop that every algorithm runs: refine, bound the gap, step."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.records import Step, Stop
-from cvxfw.solver.algorithms import choose_step
-from cvxfw.solver.coarse_gradient import CoarseGradient, coarse_matrix
-from cvxfw.solver.goal import Goal
-from cvxfw.solver.gradient import Certificate, DenseGradient, Gradient
-from cvxfw.solver.implicit_gradient import ImplicitGradient, dense_cost_in_products
-from cvxfw.solver.point import Point
-from cvxfw.solver.refinement.moves import nudged_inward
-from cvxfw.solver.refinement.refiner import Lookout, Refiner
-from cvxfw.solver.run import Run
-from cvxfw.solver.steps import Stepper, Steps
+from cvxfw.model.point import Point
+from cvxfw.records import Step
+from cvxfw.solver import algorithm1, rivals, variants
+from cvxfw.solver.events import Event, Iteration
+from cvxfw.solver.moves import Move, Smoothness, best
+from cvxfw.solver.refinement.descent import nudged_inward
+from cvxfw.solver.refinement.refiner import Refiner
+from cvxfw.solver.settings import Settings, Target
+from cvxfw.spectrum.choice import gradient_at
+from cvxfw.spectrum.gradient import GapBound, Gradient
+from cvxfw.spectrum.tuning import TUNING as SPECTRUM
 
-_PEEK_PRODUCTS = 30
-_UNCERTIFIED = Certificate(np.inf, -np.inf, np.zeros(0))
+
+@dataclass(frozen=True)
+class LoopTuning:
+    #: Iterations without progress before the loop gives up. Bare steps need many for any.
+    refined_patience: int = 6
+    bare_patience: int = 300
+    #: Progress is a gap below this share of the best, or a fall of f by this share of the gap.
+    gap_progress: float = 0.9
+    value_progress: float = 1e-9
+    #: A bound that took fewer Lanczos steps than this was lucky, and the next may not be.
+    fewest_products: float = 10.0
+    #: The nudge towards I/n takes a dense SVD, and may spend this share of the gap.
+    largest_nudged: int = 1000
+    nudge_share: float = 0.1
+
+
+TUNING = LoopTuning()
 
 
 @dataclass(frozen=True)
 class Outcome:
-    point: Point
-    certificate: Certificate
-    stop: Stop
+    """The end of an inner solve, at its least gap. `work` counts products and Newton steps."""
+
+    last: Iteration
+    is_met: bool
+    iterations: int
+    work: int
+    is_direct: bool
 
 
-class Solver:
-    """Minimises one objective after another, keeping what it has learnt of their kind.
+class Loop:
+    """Minimises one objective after another, keeping what it has learnt of their kind."""
 
-    `beta_scale` takes the user's β to the unit spectrahedron.
-    """
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._refiner = settings, Refiner(settings)
+        is_bound = settings.step_rule == "quadratic_bound"
+        self._beta = Smoothness(settings.beta, settings.beta is not None, is_bound)
+        self._atoms: rivals.Atoms | None = None
+        self._products = SPECTRUM.refined_products
 
-    def __init__(self, run: Run, beta_scale: float = 1.0) -> None:
-        self.run, options = run, run.options
-        beta = None if options.beta is None else options.beta * (beta_scale or 1.0)
-        self._stepper = Stepper(options, run.rng, beta)
-        self.refiner = Refiner(run.rng, is_late=run.is_late)
-        #: How many products a matrix-free gradient is expected to take.
-        self._products = 40.0 if options.refine else 150.0
-        self._best: tuple[Point, Certificate] | None = None
-
-    def minimise(self, point: Point, goal: Goal) -> Outcome:
-        self._best = self.refiner.latest = None
-        stop = self._iterate(point, goal)
-        assert self._best is not None
-        point, certificate = self._best
-        if not point.is_exact:
-            point = point.rebuilt()
-            certificate = self._certified(point, goal)[1]
-        if stop == Stop.STALLED and certificate.gap <= goal.accepted(point):
-            stop = Stop.CONVERGED
-        return Outcome(point, certificate, stop)
-
-    def best_so_far(self, start: Point) -> Outcome:
-        """For a run that an exception has ended."""
-        latest = self.refiner.latest
-        if self._best is None or (latest is not None and latest.value < self._best[0].value):
-            return Outcome(latest or start, _UNCERTIFIED, Stop.INTERRUPTED)
-        return Outcome(*self._best, Stop.INTERRUPTED)
-
-    def gradient(self, point: Point) -> Gradient:
-        objective = point.objective
-        cost = dense_cost_in_products(objective)
-        if objective.n <= 150 or cost <= self._products:
-            # Single precision pays where forming the matrix dwarfs its eigenvalues.
-            is_dear = objective.operator.matrix_cost() > max(20 * objective.n**3, 1e9)
-            is_coarse = is_dear and self.run.options.refine
-            return CoarseGradient(point, self.run.rng) if is_coarse else DenseGradient(point)
-        return ImplicitGradient(point, self.run.rng, not self.run.options.refine, self.run.is_late)
-
-    def _iterate(self, point: Point, goal: Goal) -> Stop:
-        run, options = self.run, self.run.options
-        step = Step.OUTER if run.history else Step.START
-        progress = _Progress(patience=6 if options.refine else 300)
+    def minimise(
+        self, point: Point, target: Target, step: Step, is_similar: bool = True
+    ) -> Generator[Event, None, Outcome]:
+        """`step` names the first iteration. The curvature may be like the last solve's."""
+        settings, updates, iterations, work, is_direct = self._settings, 0, 0, 0, False
+        progress = _Progress(TUNING.refined_patience if settings.refine else TUNING.bare_patience)
+        lowest_value, closest = -np.inf, None
         while True:
-            if options.refine and options.max_iters > 1:
-                cost = min(dense_cost_in_products(point.objective), _PEEK_PRODUCTS / 4)
-                point = self.refiner.refine(point, goal.needed, Lookout(self._peek, cost))
-            gradient, certificate = self._certified(point, goal)
-            if certificate.gap <= goal.needed(point) and not point.is_exact:
-                point = point.rebuilt()
-                gradient, certificate = self._certified(point, goal)
-            is_converged = certificate.gap <= goal.needed(point)
-            may_be_singular = point.objective.is_spectral or progress.idle > 0
-            if not is_converged and may_be_singular and (inside := self._nudged(point, goal)):
-                (point, certificate), is_converged = inside, True
-            if is_converged or self._is_best(point, certificate):
-                self._best = point, certificate
-            self.refiner.learn(point, certificate)
-            run.record(step, point, goal.report(point, certificate.gap))
-            if is_converged:
-                return Stop.CONVERGED
-            if stop := run.limit():
-                return stop
-            if progress.has_stalled(point, certificate.gap):
-                return Stop.STALLED
-            point, step = self._stepped(gradient)
-            del gradient  # It holds the last point's measurements, which can take gigabytes.
+            if settings.refine:
+                refined = yield from self._refiner.refine(point, target.needed, is_similar)
+                point, is_direct, is_similar = refined.point, refined.is_direct, True
+                work, lowest_value = work + refined.work, max(lowest_value, refined.lowest_value)
+                if (drop := refined.drop) is not None:
+                    gap = max(point.value - lowest_value, 0.0)
+                    yield Iteration(step, updates, point, None, target.figures(point, gap))
+                    point, step, updates = drop.build(), drop.kind, drop.rank_one_updates
+                    del refined, drop  # They hold measurements, which can take gigabytes.
+                    continue
+                del refined
+            needed = target.needed(point)
+            gradient, bound = self._bounded(point, needed)
+            nudged = self._nudged(point, bound, needed, is_stuck=progress.idle > 0)
+            if nudged and nudged[1].gap <= needed:
+                gradient, bound = nudged
+            point, iterations = gradient.point, iterations + 1
+            lowest_value = max(lowest_value, point.value - bound.gap)
+            self._refiner.learn(point, bound)
+            last = Iteration(step, updates, point, bound, target.figures(point, bound.gap))
+            yield last
+            if bound.gap <= needed:
+                return Outcome(last, True, iterations, work, is_direct)
+            if nudged and nudged[1].gap < bound.gap:
+                inside, found = nudged[0].point, nudged[1]
+                last = Iteration(step, updates, inside, found, target.figures(inside, found.gap))
+            closest = min(closest or last, last, key=lambda each: each.figures.gap)
+            if progress.has_stalled(point, bound.gap):
+                return Outcome(closest, False, iterations, work, is_direct)
+            move = self._move(gradient)
+            # At the very edge of the domain, rounding can put the built point outside.
+            point = moved if (moved := move.build()).is_finite else point
+            step, updates = move.kind, move.rank_one_updates
+            del gradient, last, move, moved, nudged
 
-    def _stepped(self, gradient: Gradient) -> tuple[Point, Step]:
-        candidate = choose_step(Steps(self._stepper, gradient))
-        self.run.rank_one_updates += candidate.rank_one_updates
-        self._stepper.taken += 1
-        moved = candidate.build()
-        # At the very edge of the domain, rounding can put the built point outside.
-        return moved if moved.is_finite else gradient.point, candidate.kind
+    def _move(self, G: Gradient) -> Move:
+        settings, beta, name = self._settings, self._beta, self._settings.algorithm
+        if name == "afw":
+            move, beta = algorithm1.iteration(G, beta, settings.rng)
+            if settings.refine and move.kind != Step.DROP:
+                move = best(variants.growth(G), move)
+        elif name == "block":
+            move, beta = rivals.block_frank_wolfe(G, beta, settings)
+        elif name == "spectral":
+            move = rivals.spectral_frank_wolfe(G, beta, settings)
+        elif name == "regularized":
+            move, beta, self._atoms = rivals.regularized_frank_wolfe(
+                G, beta, self._atoms, settings.rng
+            )
+        else:
+            move, beta = variants.variant(name, G, beta, settings.rng)
+        self._beta = beta
+        return move
 
-    def _peek(self, point: Point) -> float:
+    def _bounded(self, point: Point, needed: float) -> tuple[Gradient, GapBound]:
+        gradient, bound = self._bound(point, needed)
+        # Measurements that were carried along by updates may have drifted.
+        if bound.gap <= needed and not point.is_exact and (rebuilt := point.rebuilt()).is_finite:
+            return self._bound(rebuilt, needed)
+        return gradient, bound
+
+    def _nudged(
+        self, point: Point, bound: GapBound, needed: float, is_stuck: bool
+    ) -> tuple[Gradient, GapBound] | None:
+        """The gap at a point next to this one, for an objective with a singular edge."""
         objective = point.objective
-        if objective.n <= 150 or dense_cost_in_products(objective) <= _PEEK_PRODUCTS / 2:
-            return DenseGradient(point, coarse_matrix(point)).peek()
-        return ImplicitGradient(point, self.run.rng, False, self.run.is_late).peek(_PEEK_PRODUCTS)
-
-    def _certified(self, point: Point, goal: Goal) -> tuple[Gradient, Certificate]:
-        gradient = self.gradient(point)
-        certificate = gradient.certify(goal.needed(point))
-        if isinstance(gradient, ImplicitGradient):
-            self._products = max(gradient.products, 10 if self.run.options.refine else 150)
-        return gradient, certificate
-
-    def _nudged(self, point: Point, goal: Goal) -> tuple[Point, Certificate] | None:
-        """A point next to this one that meets the goal, for objectives with a singular edge."""
-        objective, needed = point.objective, goal.needed(point)
-        if not self.run.options.refine or objective.is_quadratic or objective.n > 1000:
+        may_be_singular = objective.is_spectral or (is_stuck and not objective.is_quadratic)
+        is_affordable = self._settings.refine and objective.n <= TUNING.largest_nudged
+        if bound.gap <= needed or not (may_be_singular and is_affordable):
             return None
-        if not (inside := nudged_inward(point, needed / 10)).is_finite:
-            return None
-        certificate = self._certified(inside, goal)[1]
-        return (inside, certificate) if certificate.gap <= goal.needed(inside) else None
+        inside = nudged_inward(point, TUNING.nudge_share * needed)
+        return self._bound(inside, needed) if inside.is_finite else None
 
-    def _is_best(self, point: Point, certificate: Certificate) -> bool:
-        if self._best is None:
-            return True
-        best, known = self._best
-        if abs(point.value - best.value) <= point.noise:
-            return certificate.gap <= known.gap
-        return point.value < best.value
+    def _bound(self, point: Point, needed: float) -> tuple[Gradient, GapBound]:
+        settings = self._settings
+        products = self._products if settings.refine else SPECTRUM.unknown_products
+        gradient = gradient_at(point, products, not settings.refine, settings.rng, settings.is_late)
+        bound = gradient.bound_gap(needed)
+        if gradient.products:
+            self._products = max(gradient.products, TUNING.fewest_products)
+        return gradient, bound
 
 
 @dataclass
@@ -151,8 +159,8 @@ class _Progress:
 
     def has_stalled(self, point: Point, gap: float) -> bool:
         self.idle += 1
-        if gap < 0.9 * self.gap:
+        if gap < TUNING.gap_progress * self.gap:
             self.gap, self.idle = gap, 0
-        if point.value < self.value - max(point.noise, 1e-9 * gap):
+        if point.value < self.value - max(point.noise, TUNING.value_progress * gap):
             self.value, self.idle = point.value, 0
         return self.idle >= self.patience

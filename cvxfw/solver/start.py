@@ -1,19 +1,36 @@
 """The first point: one projected-gradient step from I/n, with its small weights cut."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian
-from cvxfw.objective.objective import Objective
-from cvxfw.solver.coarse_gradient import coarse_matrix
-from cvxfw.solver.gradient import lowest_eigenpairs, shifted_product
-from cvxfw.solver.implicit_gradient import dense_cost_in_products, krylov_ritz
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
 from cvxfw.solver.line_search import Line
-from cvxfw.solver.point import Point
-from cvxfw.solver.refinement.moves import has_free_columns
+from cvxfw.solver.refinement.drops import has_free_columns
 from cvxfw.solver.simplex import onto_simplex
+from cvxfw.spectrum.choice import rough_lowest
 
-_KRYLOV_WIDTH, _KRYLOV_DEPTH = 8, 5
-_WIDEST_START = 4096
+
+@dataclass(frozen=True)
+class StartTuning:
+    #: Up to this order, all eigenvectors cost no more than a few, and a full rank does no harm.
+    small_order: int = 64
+    #: Beyond it, the start has at most this rank. Growth doubles it cheaply.
+    widest_vertex: int = 24
+    #: Weights below this share of the largest are mostly the noise of the data.
+    least_weight: float = 0.15
+    #: The largest order at which a start of full rank is affordable.
+    largest_full: int = 4096
+    #: Such a start keeps a fifth of I/n at least, to stay clear of the domain's edge.
+    longest_step: float = 0.8
+    search_accuracy: float = 0.1
+    #: Random columns that are added to a vertex outside the domain, where I/n is too large.
+    spread: int = 8
+
+
+TUNING = StartTuning()
 
 
 def first_point(
@@ -25,41 +42,25 @@ def first_point(
     center = Point(objective, objective.center, True)
     if not center.is_finite:
         return None
-    n = objective.n
-    count = 1 if not refine else n if n <= 64 or has_free_columns(objective) else 24
-    values, vectors = lowest_at_center(center, rng, count)
+    n, is_free = objective.n, has_free_columns(objective)
+    is_small = n <= TUNING.small_order
+    count = 1 if not refine else n if is_small or is_free else TUNING.widest_vertex
+    values, vectors = rough_lowest(center, count, rng)
     weights = _projected_weights(center, values, vectors[:, :1])
     vertex = vectors[:, weights > 0] * np.sqrt(weights[weights > 0])
     point = Point.at(objective, vertex)
     # A likelihood's optimum has many small eigenvalues, which are found faster by shrinking.
-    may_be_wide = has_free_columns(objective) and not objective.is_quadratic
-    is_poor = not point.is_finite or (refine and point.value > center.value and n <= 64)
-    if (is_poor or (refine and (objective.is_spectral or may_be_wide))) and n <= _WIDEST_START:
-        step = min(Line(center, point.z - center.z).minimise(1.0, accuracy=0.1)[0], 0.8)
+    is_wide = objective.is_spectral or (is_free and not objective.is_quadratic)
+    is_poor = is_small and point.value > center.value
+    if (not point.is_finite or (refine and (is_wide or is_poor))) and n <= TUNING.largest_full:
+        step = Line(center, point.z - center.z).minimise(1.0, TUNING.search_accuracy)[0]
+        step = min(step, TUNING.longest_step)
         mixed = (1 - step) / n * np.eye(n) + step * vertex @ dagger(vertex)
-        return Point.at(objective, np.linalg.cholesky(mixed))
-    if not point.is_finite:
-        spread = gaussian(rng, (n, _KRYLOV_WIDTH), objective.is_complex)
+        point = Point.at(objective, np.linalg.cholesky(mixed))
+    elif not point.is_finite:
+        spread = gaussian(rng, (n, TUNING.spread), objective.is_complex)
         point = Point.at(objective, np.hstack([vertex, spread / np.linalg.norm(spread)]))
     return point if point.is_finite else None
-
-
-def lowest_at_center(center: Point, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-    objective, operator = center.objective, center.objective.operator
-    if objective.n <= 150:
-        values, vectors = lowest_eigenpairs(operator.matrix(center.slope), count)
-    elif dense_cost_in_products(objective) <= 2 * _KRYLOV_DEPTH:
-        values, vectors = lowest_eigenpairs(coarse_matrix(center), count)
-    else:
-        seeds = gaussian(rng, (objective.n, _KRYLOV_WIDTH), objective.is_complex)
-        values, vectors, _ = krylov_ritz(
-            shifted_product(center),
-            seeds,
-            seeds[:, :0],
-            min(count, _KRYLOV_WIDTH),
-            _KRYLOV_DEPTH,
-        )
-    return values, vectors.astype(objective.dtype)
 
 
 def _projected_weights(center: Point, values: Array, lowest: Array) -> Array:
@@ -70,5 +71,5 @@ def _projected_weights(center: Point, values: Array, lowest: Array) -> Array:
     if not curvature > 0:
         return np.eye(1, len(values))[0]
     weights = onto_simplex(-values / curvature)
-    weights[weights < 0.15 * weights.max()] = 0
+    weights[weights < TUNING.least_weight * weights.max()] = 0
     return weights / weights.sum()

@@ -11,22 +11,26 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from cvxfw.arrays import Array, dagger, inner, pack, unpack
-from cvxfw.objective.objective import Objective
-from cvxfw.solver.point import Point
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.solver.refinement.tuning import TUNING
 
 
 def direct_cost(objective: Objective, rank: int) -> float:
     """The multiply-adds of one `direct_direction`; infinite where it is not an option."""
     unknowns = objective.n * rank * (2 if objective.is_complex else 1)
     size = objective.operator.size
-    if size * objective.n * max(objective.n, 2 * rank) > 2e7 or unknowns > 2500:
+    numbers = size * objective.n * max(objective.n, 2 * rank)
+    if numbers > TUNING.largest_jacobian or unknowns > TUNING.most_unknowns:
         return np.inf
-    differences = 0 if objective.has_exact_hessian else 5e6 * unknowns
+    differences = 0 if objective.has_exact_hessian else TUNING.difference_cost * unknowns
     return size * unknowns * (unknowns + 100.0) + unknowns**3 / 3 + differences
 
 
-def absolute_gradient(point: Point) -> tuple[Array, float]:
-    """|G − level|, and the gap."""
+def absolute_gradient(point: Point) -> tuple[Array | None, float]:
+    """|G − level| and the gap, where they are affordable."""
+    if point.objective.n > TUNING.largest_absolute:
+        return None, np.inf
     values, vectors = np.linalg.eigh(point.objective.operator.matrix(point.slope))
     values = values - point.level
     return (vectors * np.abs(values)) @ dagger(vectors), -float(values[0])
@@ -63,8 +67,6 @@ def iterative_direction(
     point: Point,
     absolute: Array | None,
     precondition: Callable[[Array], Array],
-    accuracy: float,
-    most_steps: int,
     is_late: Callable[[], bool],
 ) -> tuple[Array, int]:
     """Conjugate gradients, cut short at negative curvature. Also returns the steps taken."""
@@ -76,16 +78,18 @@ def iterative_direction(
         return direction - inner(factor, direction) * factor
 
     def times(direction: Array) -> Array:
-        lifted = operator.lift(direction)
-        product = operator.adjoint(4 * hessian(operator.pair(point.lifted, lifted)))(point.lifted)
+        prepared = operator.prepare(direction)
+        product = operator.adjoint(4 * hessian(operator.pair(point.prepared, prepared)))(
+            point.prepared
+        )
         if gradient_times is None:
             return tangent(product + 2 * (absolute @ direction))
-        return tangent(product + 2 * (gradient_times(lifted) - point.level * direction))
+        return tangent(product + 2 * (gradient_times(prepared) - point.level * direction))
 
     solution, residual = np.zeros_like(factor), -2 * point.residual
     direction = tangent(precondition(residual))
     size = first_size = inner(residual, direction)
-    for step in range(1, most_steps + 1):
+    for step in range(1, TUNING.most_cg_steps + 1):
         product = times(direction)
         curvature = inner(direction, product)
         if not curvature > 1e-12 * size:
@@ -94,7 +98,7 @@ def iterative_direction(
         residual -= size / curvature * product
         preconditioned = tangent(precondition(residual))
         size, last_size = inner(residual, preconditioned), size
-        if size <= accuracy**2 * first_size or is_late():
+        if size <= TUNING.cg_accuracy**2 * first_size or is_late():
             break
         direction = preconditioned + size / last_size * direction
     return solution, step

@@ -8,8 +8,7 @@ curvature of f in entry (i, j) of X.
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, inner
-from cvxfw.operators.base import Lifted
-from cvxfw.solver.face import Face
+from cvxfw.model.face import Face
 
 
 class Preconditioner:
@@ -44,7 +43,7 @@ def typical_curvature(face: Face, rng: np.random.Generator) -> float:
     overlap = dagger(face.basis) @ move
     squared = (inner(move, move) + inner(dagger(overlap), overlap)) / 2
     as_factor = (move / np.sqrt(face.weights)) @ dagger(face.rotation)
-    change = operator.pair(point.lifted, operator.lift(as_factor))
+    change = operator.pair(point.prepared, operator.prepare(as_factor))
     curvature = float(change @ point.objective.hessian(point.z)(change))
     return curvature / squared if squared > 0 and 0 < curvature < np.inf else 0.0
 
@@ -59,20 +58,20 @@ def curvature_profile(face: Face, samples: int = 8) -> Array:
     hessian = point.objective.hessian(point.z)
     logs = np.log(face.weights)
 
-    def curvature(left: Lifted, right: Lifted) -> float:
+    def curvature(left: object, right: object) -> float:
         change = operator.pair(left, right)
         return float(change @ hessian(change)) * (1 if left is right else 2)
 
-    def lifted(index: int) -> Lifted:
-        return operator.lift(face.basis[:, [index]])
+    def prepared(index: int) -> object:
+        return operator.prepare(face.basis[:, [index]])
 
     # The direction that takes up unused trace is unseen by f, and says nothing about the others.
     seen = np.flatnonzero(np.abs(face.basis[-1]) < 1 - 1e-6)
     seen = seen if len(seen) else np.arange(len(logs))
     grid = np.linspace(logs[seen[0]], logs[seen[-1]], samples)
     chosen = np.unique(seen[np.searchsorted(logs[seen], grid)])
-    lifts = [lifted(index) for index in chosen]
-    measured = np.array([[curvature(own, own), curvature(own, lifts[-1])] for own in lifts])
+    parts = [prepared(index) for index in chosen]
+    measured = np.array([[curvature(own, own), curvature(own, parts[-1])] for own in parts])
     measured = np.nan_to_num(measured, posinf=0.0)
     positive = measured[measured > 0]
     if not positive.size:

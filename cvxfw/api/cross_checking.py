@@ -1,0 +1,179 @@
+"""Solves a problem both ways, and compares."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import SolverError
+
+from cvxfw.api import method
+from cvxfw.api.compiled import Compiled
+from cvxfw.api.options import parse_options
+from cvxfw.api.result import Result
+from cvxfw.arrays import Array, norm
+from cvxfw.compiler.conic_size import conic_bytes
+from cvxfw.compiler.program import Compiler, Program
+from cvxfw.compiler.values import primary_matrix
+from cvxfw.errors import UnsupportedProblemError
+from cvxfw.reductions.congruence import trace_congruence
+from cvxfw.report.views import Table, View, Viewable, byte_size, seconds
+
+_MOST_BYTES = 4e9
+#: How far apart two values may be, relative to their size, for each reference's own accuracy.
+_AGREEMENT = {"CLARABEL": 1e-5, "SCS": 1e-3}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class CrossCheck(Viewable):
+    """The report of `cross_check`. A figure that a failed solve does not have is NaN.
+
+    Attributes
+    ----------
+    agrees : bool
+        Whether both solved the problem to the same value, within our gap and the reference's
+        accuracy, or both found it infeasible, or both unbounded.
+    solver : str
+        The reference solver.
+    status, reference_status : str
+    value, reference_value : float
+    gap, reference_gap : float
+        The reference's is the Frank-Wolfe gap at its matrix or, with further constraints or a
+        norm, its distance to our dual bound. It is negative for some infeasible matrices.
+    time, reference_time : float
+        Seconds, compilation included.
+    distance : float
+        The Frobenius distance between the answers. It is not small if the optimum is not unique.
+    reference_min_eigenvalue : float
+        Negative if the reference's matrix is not PSD.
+    """
+
+    agrees: bool
+    solver: str
+    status: str
+    reference_status: str
+    value: float
+    reference_value: float
+    gap: float
+    reference_gap: float
+    time: float
+    reference_time: float
+    distance: float
+    reference_min_eigenvalue: float
+
+    def _view(self) -> View:
+        rows = [
+            ("status", self.status, self.reference_status),
+            ("value", f"{self.value:.10g}", f"{self.reference_value:.10g}"),
+            ("gap", f"{self.gap:.2e}", f"{self.reference_gap:.2e}"),
+            ("time", seconds(self.time), seconds(self.reference_time)),
+        ]
+        notes = []
+        if np.isfinite(self.distance):
+            notes.append(f"The answers are {self.distance:.2e} apart in the Frobenius norm.")
+        if self.reference_min_eigenvalue < 0:
+            lowest = self.reference_min_eigenvalue
+            notes.append(f"{self.solver}'s matrix is not PSD: it has the eigenvalue {lowest:.1e}.")
+        title = f"spectral_afw and {self.solver} {'agree' if self.agrees else 'do not agree'}"
+        return View(title, self.agrees, [Table(rows, ("", "spectral_afw", self.solver))], notes)
+
+
+def cross_check(
+    problem: cp.Problem, solver: str = "CLARABEL", *, force: bool = False, **options: Any
+) -> CrossCheck:
+    """Solve with `spectral_afw` and with a conic solver. The problem keeps our answer.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    solver : {"CLARABEL", "SCS"}
+    force : bool, default False
+        Go on even if the conic solver is expected to take more than 4 GB.
+    **options
+        For `spectral_afw`. It starts cold unless `warm_start` or `start` says otherwise.
+    """
+    name = str(solver).upper()
+    if name not in _AGREEMENT:
+        raise ValueError(f"solver must be 'CLARABEL' or 'SCS', but it is {solver!r}.")
+    parse_options(options)
+    program = Compiler().compile(problem)
+    order = program.model.operator.n * (1 + program.model.is_complex)
+    if not force and (needed := conic_bytes(problem, order, name == "CLARABEL")) > _MOST_BYTES:
+        raise UnsupportedProblemError(
+            f"{name} would need about {byte_size(needed)} of memory for this problem. Cross-check "
+            "a smaller instance of the model, or pass force=True to go on."
+        )
+    began = time.perf_counter()
+    method.solve(problem, **({"warm_start": False} | options))
+    duration, result = time.perf_counter() - began, problem.solver_stats.extra_stats
+    status, value, matrix, reference_time = _solve_copy(problem, program, name)
+    ours = primary_matrix(program.cone)
+    has_both = matrix is not None and ours is not None
+    return CrossCheck(
+        agrees=_agree(result, status, value, _AGREEMENT[name]),
+        solver=name,
+        status=result.status,
+        reference_status=status,
+        value=result.value,
+        reference_value=value,
+        gap=result.gap,
+        reference_gap=np.nan if matrix is None else _reference_gap(program, result, matrix),
+        time=duration,
+        reference_time=reference_time,
+        distance=norm(ours - matrix) if has_both else np.nan,  # type: ignore[operator]
+        reference_min_eigenvalue=np.nan
+        if matrix is None
+        else program.cone.coning.lowest_eigenvalue(matrix),
+    )
+
+
+def _solve_copy(
+    problem: cp.Problem, program: Program, name: str
+) -> tuple[str, float, Array | None, float]:
+    """The copy shares the variables and constraints, so their values are put back afterwards."""
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    saved = [(leaf, leaf.value) for leaf in [*problem.variables(), *duals]]
+    began = time.perf_counter()
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            copy = cp.Problem(problem.objective, problem.constraints)
+            copy.solve(solver=name)
+        duration = time.perf_counter() - began
+        matrix = primary_matrix(program.cone)
+        # `value` is evaluated at the matrix, and is not finite if that is slightly indefinite.
+        value = copy.value if np.isfinite(copy.value) else copy.solution.opt_val
+        return copy.status, float(value), matrix, duration
+    except (SolverError, AssertionError, NotImplementedError, np.linalg.LinAlgError):
+        # CVXPY itself fails in these ways on some models that we solve, such as a complex tr_inv.
+        return cp.SOLVER_ERROR, np.nan, None, time.perf_counter() - began
+    finally:
+        for leaf, value in saved:
+            leaf.save_value(value)
+
+
+def _agree(result: Result, status: str, value: float, accuracy: float) -> bool:
+    if result.status != status.removesuffix("_inaccurate"):
+        return False
+    if result.status != cp.OPTIMAL:
+        return result.status in (cp.INFEASIBLE, cp.UNBOUNDED)
+    # Conic solvers also stop at an absolute accuracy, a tenth of this one or better.
+    allowed = result.gap + accuracy * (abs(result.value) + 0.1)
+    return abs(result.value - value) <= allowed
+
+
+def _reference_gap(program: Program, result: Result, matrix: Array) -> float:
+    model = program.model
+    if model.dualized or not np.isfinite(result.value):
+        return program.sign * (Compiled(program).value(matrix) - result.value) + result.gap
+    with np.errstate(all="ignore"):
+        z = model.operator.of_matrix(program.cone.coning.matrix_of(matrix))
+        value, slope = model.objective.evaluate(z)
+    if value == np.inf:
+        return np.inf
+    gradient = trace_congruence(model).substituted(model.operator, model.is_complex).matrix(slope)
+    lowest = np.linalg.eigvalsh(gradient)[0]
+    lowest = lowest if model.trace.is_equality else min(lowest, 0)
+    return float(slope @ z - result.trace_bound * lowest)

@@ -1,0 +1,98 @@
+"""The solver without CVXPY."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from cvxfw.api.options import checked_start, parse_options
+from cvxfw.api.result import Result
+from cvxfw.api.session import Session
+from cvxfw.arrays import Array, Traced
+from cvxfw.model.differentiated import of_dense_matrix
+from cvxfw.model.model import Model, Trace
+from cvxfw.model.tracing import ValueAndGradient, by_autograd
+from cvxfw.operators.whole import WholeMatrix
+
+
+def minimize(
+    fun: Callable[[Traced], Traced],
+    n: int,
+    gradient: Callable[[Array], Array] | None = None,
+    *,
+    hermitian: bool = False,
+    trace: float = 1.0,
+    **options: Any,
+) -> Result:
+    """Minimise a smooth convex function over the n × n PSD matrices of a given trace.
+
+    Convexity cannot be checked here, and the gap is a certificate only if it holds.
+
+    Parameters
+    ----------
+    fun : callable
+        Takes a dense matrix to a real number; NaN or infinity outside its domain. Without
+        `gradient`, it must be written in `autograd.numpy`.
+    n : int
+    gradient : callable, optional
+        Takes X to the matrix G with `df = Re tr(Gᴴ dX)`.
+    hermitian : bool, default False
+        Whether X is complex.
+    trace : float, default 1
+    **options
+        As for `problem.solve(method="spectral_afw")`.
+
+    Returns
+    -------
+    Result
+        X is `result.factor @ result.factor.conj().T`.
+    """
+    settings = parse_options(options)
+    if not isinstance(n, Integral) or n < 1:
+        raise ValueError(f"n must be a whole number, 1 or more, but it is {n!r}.")
+    if not isinstance(trace, Real) or not 0 < trace < np.inf:
+        raise ValueError(f"trace must be a finite positive number, but it is {trace!r}.")
+    if not callable(fun) or not (gradient is None or callable(gradient)):
+        raise TypeError("fun and gradient must be functions of an n × n matrix.")
+    start = None if settings.start is None else checked_start(settings.start, n, hermitian)
+    function = by_autograd(_real_number(fun)) if gradient is None else _paired(fun, gradient)
+    terms = [of_dense_matrix(function, n, hermitian)]
+    model = Model(WholeMatrix(n, hermitian), terms, hermitian, Trace(float(trace), True))
+    with Session(settings, 1.0, has_constraints=False) as session:
+        solution = session.solve(model, start)
+    result = session.result(solution, solution.factor)
+    session.conclude(result, solution)
+    return result
+
+
+def _real_number(fun: Callable[[Traced], Traced]) -> Callable[[Traced], Traced]:
+    def checked(matrix: Traced) -> Traced:
+        try:
+            value = fun(matrix)
+        except np.linalg.LinAlgError:
+            return np.inf  # A singular matrix lies outside the domain of an inverse.
+        if (
+            getattr(value, "shape", ()) != ()
+            or getattr(value, "dtype", np.dtype(float)).kind == "c"
+        ):
+            raise ValueError("fun must return one real number. Wrap it in sum or real.")
+        return value
+
+    return checked
+
+
+def _paired(
+    fun: Callable[[Traced], Traced], gradient: Callable[[Array], Array]
+) -> ValueAndGradient:
+    checked = _real_number(fun)
+
+    def value_and_gradient(matrix: Array) -> tuple[float, Array]:
+        # Copies, since a function that writes into its argument would corrupt the iterate.
+        value = float(checked(matrix.copy()))
+        slope = np.asarray(gradient(matrix.copy())) if np.isfinite(value) else np.zeros_like(matrix)
+        if slope.shape != matrix.shape:
+            raise ValueError(f"gradient must return shape {matrix.shape}, but gave {slope.shape}.")
+        return value, slope
+
+    return value_and_gradient

@@ -1,0 +1,141 @@
+"""What a solve returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.pipeline.run import Run
+from cvxfw.pipeline.solve import Solution
+from cvxfw.records import Record, RefinementRecord
+from cvxfw.report.advice import advice
+from cvxfw.report.plots import plot_run
+from cvxfw.report.views import Table, View, Viewable, seconds, tally
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Viewable):
+    """The answer and its certificate, found at `problem.solver_stats.extra_stats`.
+
+    Attributes
+    ----------
+    status : str
+        As `problem.status`.
+    value : float
+        The objective at the returned matrix, with the user's sign.
+    gap : float
+        A bound on how much better any feasible matrix can be.
+    tolerance : float
+        The gap that `optimal` required.
+    infeasibility : float
+        The largest relative violation of an affine constraint beside the trace; else 0.
+    factor : ndarray, shape (n, rank)
+        Y with X = Y Yᴴ, in the user's scale. For a p × q variable under `normNuc` it has p + q
+        rows, and the variable is `Y[:p] @ Y[p:].conj().T`.
+    rank : int
+    eigengap : float
+        The paper's δ: the gap above the lowest `rank` eigenvalues of the gradient. NaN at full
+        rank, and an estimate from above where the gradient is not formed as a matrix.
+    trace_bound : float
+        The trace, or the bound on it, over which `gap` holds. The solver chooses it if the
+        problem states none.
+    stop_reason : str
+        One of `converged`, `max_iters`, `time_limit`, `callback`, `interrupted`, `stalled`,
+        `infeasible`, `unbounded` and `trace_grows`.
+    message : str
+        Why a run ended short of the tolerance, and what to try; else empty.
+    history : list of records
+        One for each iteration. `pandas.DataFrame(result.history)` makes a table of it.
+    refinement : sequence of records
+        One for each step of refinement, which happens within an iteration.
+    """
+
+    status: str
+    value: float
+    gap: float
+    tolerance: float
+    infeasibility: float
+    factor: Array
+    eigengap: float
+    trace_bound: float
+    stop_reason: str
+    message: str
+    history: list[Record]
+    # A default on the class, which is what a pickle of release 0.1.0 gets.
+    refinement: Sequence[RefinementRecord] = ()
+    _gradient_eigenvalues: Array = field(default_factory=lambda: np.zeros(0))
+    _is_bound_chosen: bool = False
+
+    @property
+    def rank(self) -> int:
+        return int(self.factor.shape[1])
+
+    def plot(self, x: str = "iteration", *, axes: Any = None, label: str | None = None) -> Any:
+        """Draw the gap, the rank, and the spectra of X and of the gradient. Needs `cvxfw[plot]`.
+
+        Parameters
+        ----------
+        x : {"iteration", "time", "rank_one_updates"}
+        axes : four matplotlib axes, optional
+            Pass what an earlier call returned, to compare several results.
+        label : str, optional
+            This result's name in the legend.
+
+        Returns
+        -------
+        The four axes.
+        """
+        weights = np.linalg.svd(self.factor, compute_uv=False) ** 2 if self.rank else np.zeros(0)
+        eigenvalues = self._gradient_eigenvalues
+        steps = self.history, self.refinement
+        return plot_run(*steps, weights, eigenvalues, self.eigengap, x, axes, label)
+
+    def _view(self) -> View:
+        rows = [["value", f"{self.value:.10g}"]]
+        if np.isfinite(self.value):
+            rows.append(["gap", f"{self.gap:.2e} (tolerance {self.tolerance:.2e})"])
+            if self.infeasibility:
+                rows.append(["infeasibility", f"{self.infeasibility:.2e}"])
+            if self._is_bound_chosen:
+                rows.append(["certified for", f"trace <= {self.trace_bound:.4g}"])
+            rows.append(["rank", f"{self.rank:,} of {len(self.factor):,}"])
+        if np.isfinite(self.eigengap):
+            rows.append(["eigengap", f"{self.eigengap:.3g}"])
+        if self.history:
+            last = self.history[-1]
+            rows.append(["iterations", tally(self.history)])
+            if self.refinement:
+                rows.append(["refinement", tally(self.refinement)])
+            rows.append(["solve time", seconds(last.time)])
+        notes = [self.message] if self.message else []
+        return View(f"spectral_afw: {self.status}", self.status == "optimal", [Table(rows)], notes)
+
+
+# Pickles then name the public path, so that this file may move.
+Result.__module__ = "cvxfw"
+
+
+def make_result(
+    solution: Solution, run: Run, factor: Array, is_refined: bool, is_bound_chosen: bool
+) -> Result:
+    verdict, rank = solution.verdict, solution.factor.shape[1]
+    eigenvalues = verdict.eigenvalues
+    has_gap = 0 < rank < len(eigenvalues)
+    return Result(
+        status=verdict.status(solution.stop),
+        value=run.sign * float(verdict.value),
+        gap=float(verdict.gap),
+        tolerance=float(verdict.tolerance),
+        infeasibility=float(verdict.infeasibility),
+        factor=factor,
+        eigengap=float(eigenvalues[rank] - eigenvalues[rank - 1]) if has_gap else np.nan,
+        trace_bound=float(verdict.trace_bound),
+        stop_reason=solution.stop.value,
+        message=f"{verdict.objection} {advice(solution.stop, is_refined)}".strip(),
+        history=run.history,
+        refinement=run.refinement,
+        _gradient_eigenvalues=eigenvalues,
+        _is_bound_chosen=is_bound_chosen,
+    )

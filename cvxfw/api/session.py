@@ -1,0 +1,93 @@
+"""One call: the options put to work, the log and the progress bar, and the closing words."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from types import FrameType
+
+from cvxfw.api.options import Options
+from cvxfw.api.result import Result, make_result
+from cvxfw.arrays import Array, private_rng
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.model.model import Model
+from cvxfw.pipeline.run import Run
+from cvxfw.pipeline.solve import Solution, solve_model
+from cvxfw.records import Stop
+from cvxfw.report.log import IterationLog, heading, say
+from cvxfw.report.progress import ProgressBar
+from cvxfw.solver.settings import Settings
+
+
+class Session:
+    """A context in which models are solved on one clock, and into one history."""
+
+    def __init__(self, options: Options, sign: float, has_constraints: bool) -> None:
+        if options.verbose:
+            heading("Numerical solver")
+            refinement = "with" if options.refine else "without"
+            say(f"Running algorithm {options.algorithm!r} {refinement} refinement.")
+        self._options, self._is_optimal = options, False
+        self._log = IterationLog(has_constraints) if options.verbose else None
+        self._bar = ProgressBar() if options.progress else None
+        observers = [each for each in (self._log, self._bar) if each]
+        self.run = Run(sign, options.max_iters, options.time_limit, options.callback, observers)
+        self._settings = Settings(
+            algorithm=options.algorithm,
+            refine=options.refine,
+            block_rank=options.block_rank or 1,
+            block_step=options.block_step,
+            step_rule=options.step_rule,
+            beta=options.beta,
+            rng=private_rng(options.seed),
+            is_late=self.run.is_late,
+        )
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._log:
+            self._log.close()
+        if self._bar:
+            self._bar.close(self._is_optimal)
+
+    def solve(
+        self,
+        model: Model,
+        start: Array | None,
+        multipliers: Array | None = None,
+        tidied: Callable[[Array], Array] = lambda factor: factor,
+    ) -> Solution:
+        tolerances = Tolerances(self._options.eps_abs, self._options.eps_rel)
+        solution = solve_model(
+            model, self._settings, tolerances, self.run, start, multipliers, tidied
+        )
+        self._is_optimal = solution.stop == Stop.CONVERGED
+        return solution
+
+    def result(self, solution: Solution, factor: Array, is_bound_chosen: bool = False) -> Result:
+        return make_result(solution, self.run, factor, self._options.refine, is_bound_chosen)
+
+    def conclude(self, result: Result, solution: Solution) -> None:
+        """Call once the answer is stored, since this may raise."""
+        if self._options.verbose:
+            heading("Summary")
+            say(f"Problem status: {result.status}")
+            say(f"Objective value: {result.value:.9e}")
+            say(f"Gap: {result.gap:.3e} (tolerance {result.tolerance:.3e}), rank: {result.rank}")
+            if result.infeasibility:
+                say(f"Relative infeasibility: {result.infeasibility:.3e}")
+            say(f"Solver took {self.run.elapsed():.3e} seconds. {result.message}".rstrip())
+        if solution.interruption is not None:
+            raise solution.interruption
+        if result.status in ("user_limit", "optimal_inaccurate"):
+            warn(f"Solution may be inaccurate. {result.message}")
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside cvxfw and CVXPY."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxfw", "cvxpy"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, UserWarning, stacklevel=depth)

@@ -1,0 +1,1 @@
+"""The three verdicts. Nothing else may say optimal, infeasible or unbounded."""

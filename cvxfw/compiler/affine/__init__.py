@@ -1,0 +1,1 @@
+"""From affine trees to linear maps on the PSD matrix."""

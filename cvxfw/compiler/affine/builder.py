@@ -1,0 +1,155 @@
+"""Walks a tree from the root down, for as long as it is affine.
+
+The walk carries a selection, so that only the entries that are read are ever considered: the
+diagonal of A X Aᵀ costs m rows, not m².
+"""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from cvxfw.atoms.entries import EntriesData
+from cvxfw.atoms.measurement import Measurement
+from cvxfw.atoms.quad_forms import QuadFormsData
+from cvxfw.compiler.affine.contraction import rank_one_rows
+from cvxfw.compiler.affine.forms import Form, Nuclear, Product, RankOne, Source, Staged
+from cvxfw.compiler.affine.matmul import whole_product
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear, split_product
+from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.constants import Constants, collapsed
+from cvxfw.compiler.limits import check_size
+from cvxfw.operators.chained import Measured, Stage
+from cvxfw.operators.product import ProductMeasurement
+
+
+class FormBuilder:
+    def __init__(self, constants: Constants) -> None:
+        self.form, self._constants = Form(0), constants
+        #: The sources by the data that they come from, so that a measurement is taken once.
+        self._shared: dict[tuple[int, ...], Source] = {}
+
+    def reserve(self, count: int) -> slice:
+        self.form.size += count
+        return slice(self.form.size - count, self.form.size)
+
+    def add(
+        self, expression: cp.Expression, is_complex: bool | None = None, sign: float = 1.0
+    ) -> slice:
+        """Append a row for each entry, or two if it is complex."""
+        is_complex = expression.is_complex() if is_complex is None else is_complex
+        check_size(expression.size * (1 + is_complex), expression)
+        rows = self.reserve(expression.size * (1 + is_complex))
+        selection = Selection.of_all(expression.size, is_complex, rows.start)
+        self.pull(expression, selection if sign == 1 else selection.times(sign))
+        return rows
+
+    def add_hermitian_part(self, expression: cp.Expression) -> slice:
+        n, is_complex = expression.shape[0], expression.is_complex()
+        check_size(2 * n * n * (1 + is_complex), expression)
+        rows = self.reserve(n * n * (1 + is_complex))
+        half = Selection.of_all(n * n, is_complex, rows.start).times(0.5)
+        mirrored = Selection(half.rows, half.index % n * n + half.index // n, half.coefs.conj())
+        self.pull(expression, Selection.joined([half, mirrored]))
+        return rows
+
+    def pull(self, node: cp.Expression, selection: Selection) -> None:
+        kind = type(node)
+        if not selection.size:
+            return
+        if isinstance(node, cp.Variable):
+            self.form.entries.setdefault(node.id, []).append(selection)
+        elif node.is_constant():
+            self.form.constants.append((node, selection))
+        elif kind is Measurement:
+            self._measurement(node, selection.with_coefs(selection.coefs.real * node.phase))
+        elif kind is cp.normNuc and (found := nuclear_argument(node, self._constants)):
+            self._read(Nuclear(found[0]), selection.times(found[1]))
+        elif kind not in AFFINE_RULES:
+            self.form.leaves.append((node, selection))
+        elif kind in ENTRYWISE_RULES or not self._as_source(node, selection):
+            for arg, moved in AFFINE_RULES[kind](node, selection, self._constants):
+                self.pull(arg, moved)
+
+    def _as_source(self, node: cp.Expression, selection: Selection) -> bool:
+        """Whether the node was taken as a whole, in place of expanding it into entries."""
+        if type(node) in (Sum, MulExpression) and (
+            found := rank_one_rows(node, selection, self._constants)
+        ):
+            self._read(RankOne(*found[:3]), found[3])
+            return True
+        if selection.size > max(8 * node.size, 1000) and is_linear(node):
+            # Many rows read the same few entries, as when a mean is subtracted.
+            self._staged(None, node, selection.on_packed(node.is_complex()))
+            return True
+        if type(node) is MulExpression and (
+            stage := whole_product(node, selection, self._constants)
+        ):
+            self._staged(stage, split_product(node)[1], selection.on_packed(stage.gives_complex))
+            return True
+        return False
+
+    def _staged(self, stage: Stage | None, operand: cp.Expression, selection: Selection) -> None:
+        inner = FormBuilder(self._constants)
+        inner.add(operand)
+        self._read(Staged(stage, inner.form), selection)
+
+    def _read(self, source: Source, selection: Selection) -> None:
+        if selection.size:
+            self.form.sources.setdefault(source, []).append(selection)
+
+    def _measurement(self, node: Measurement, selection: Selection) -> None:
+        self._constants.mark_volatile()
+        data, operand = node.data, node.operand
+        selection = selection.nonzero()
+        if isinstance(data, EntriesData):
+            self.pull(operand, selection.at(data.flat("C")[selection.index]))
+            return
+        if scaled := _scaled_variable(operand, self._constants):
+            variable, multiple = scaled
+            source: Source = (
+                RankOne(variable, data.left, data.right)
+                if isinstance(data, QuadFormsData)
+                else Product(variable, data.povms)
+            )
+            source = self._shared.setdefault((id(data), variable.id), source)
+            self._read(source, selection if multiple == 1 else selection.times(multiple))
+        elif isinstance(data, QuadFormsData):
+            left, right = data.left, data.left if data.right is None else data.right
+            left, right = (r if sp.issparse(r) else np.asarray(r) for r in (left, right))
+            self.pull(cp.sum(cp.multiply(left.conj() @ operand, right), axis=1), selection)
+        else:
+            stage = Measured(ProductMeasurement(data.povms), operand.is_complex())
+            self._staged(stage, operand, selection.on_packed(False))
+
+
+def _scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:
+    """V and c, if the node is c · V for a real number c."""
+    if isinstance(node, cp.Variable):
+        return node, 1.0
+    if type(node) is NegExpression:
+        arg, multiple = node.args[0], -1.0
+    elif type(node) in (cp.multiply, DivExpression):
+        constant, arg = node.args[::-1] if type(node) is DivExpression else split_product(node)
+        if arg.shape != node.shape or (type(constant) is not Promote and constant.size > 1):
+            return None
+        number = collapsed(constants.dense(constant)).item()
+        if number.imag or (not number and type(node) is DivExpression):
+            return None
+        multiple = 1 / number.real if type(node) is DivExpression else number.real
+    else:
+        return None
+    found = _scaled_variable(arg, constants)
+    return found and (found[0], multiple * found[1])
+
+
+def nuclear_argument(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:
+    """V and c, if the `normNuc` node is c times the nuclear norm of a variable."""
+    arg = node.args[0]
+    while type(arg) in (cp.transpose, cp.conj):
+        arg = arg.args[0]
+    found = _scaled_variable(arg, constants)
+    return found and (found[0], abs(found[1]))

@@ -1,0 +1,92 @@
+"""Affine functions of the variables, before any variable is placed in the solver's matrix."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.constants import Constants
+from cvxfw.operators.chained import Stage
+from cvxfw.operators.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class RankOne:
+    """The complex numbers a_kᴴ V b_k. `right=None` stands for b = a."""
+
+    variable: cp.Variable
+    left: Rows
+    right: Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    variable: cp.Variable
+    povms: list[Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Nuclear:
+    """The nuclear norm, which is linear in the PSD matrix that stands for the variable."""
+
+    variable: cp.Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Staged:
+    """A stage applied to a whole intermediate. Its selection reads packed real numbers."""
+
+    stage: Stage | None
+    inner: "Form"
+
+
+Source = RankOne | Product | Nuclear | Staged
+
+
+@dataclass
+class Form:
+    """`size` real affine functions, as selections of whatever they read."""
+
+    size: int
+    #: Keyed by the variable's id.
+    entries: dict[int, list[Selection]] = field(default_factory=dict)
+    sources: dict[Source, list[Selection]] = field(default_factory=dict)
+    constants: list[tuple[cp.Expression, Selection]] = field(default_factory=list)
+    #: The atoms at which the tree stops being affine.
+    leaves: list[tuple[cp.Expression, Selection]] = field(default_factory=list)
+
+    def offset(self, reader: Constants) -> Array:
+        """The constant part, read afresh."""
+        total = np.zeros(self.size)
+        for expression, selection in self.constants:
+            values = selection.coefs * reader.at(expression, selection.index)
+            np.add.at(total, selection.rows, values.real)
+        for source, selections in self.sources.items():
+            if isinstance(source, Staged) and (inner := source.inner.offset(reader)).any():
+                values = inner if source.stage is None else source.stage.forward(inner)
+                for selection in selections:
+                    np.add.at(total, selection.rows, selection.coefs * values[selection.index])
+        return total
+
+    def selections(self) -> list[Selection]:
+        """Those that read a variable."""
+        return [
+            each for part in (self.entries, self.sources) for own in part.values() for each in own
+        ]
+
+    def renumbered(self, order: Array) -> "Form":
+        """The linear part of the rows `order`."""
+        position = np.full(self.size, -1)
+        position[order] = np.arange(len(order))
+
+        def moved(selections: list[Selection]) -> list[Selection]:
+            joined = Selection.joined(selections)
+            joined = joined._replace(rows=position[joined.rows])
+            is_kept = joined.rows >= 0
+            return [joined if is_kept.all() else joined.subset(is_kept)] if is_kept.any() else []
+
+        entries = {key: kept for key, own in self.entries.items() if (kept := moved(own))}
+        sources = {key: kept for key, own in self.sources.items() if (kept := moved(own))}
+        return Form(len(order), entries, sources)

@@ -1,0 +1,54 @@
+"""Arithmetic on flat C-order positions, for shapes of any number of axes, zero included."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxfw.arrays import Array
+
+Shape = tuple[int, ...]
+
+
+def unravel(flat: Array, shape: Shape) -> list[Array]:
+    coordinates = []
+    for length in shape[:0:-1]:
+        quotient = flat // length
+        coordinates.append(flat - quotient * length)
+        flat = quotient
+    return [flat, *coordinates[::-1]] if shape else []
+
+
+def ravel(coordinates: Sequence[Array], shape: Shape, count: int) -> Array:
+    if not shape:
+        return np.zeros(count, np.int64)
+    flat = coordinates[0].astype(np.int64, copy=False)
+    for coordinate, length in zip(coordinates[1:], shape[1:], strict=True):
+        flat = flat * length + coordinate
+    return flat
+
+
+def broadcast_index(flat: Array, shape: Shape, source: Shape) -> Array:
+    """Where in `source` each entry of its broadcast to `shape` comes from."""
+    if source == shape:
+        return flat
+    if all(length == 1 for length in source):
+        return np.zeros(len(flat), np.int64)
+    coordinates = unravel(flat, shape)[len(shape) - len(source) :]
+    kept = [c if length > 1 else 0 * c for c, length in zip(coordinates, source, strict=True)]
+    return ravel(kept, source, len(flat))
+
+
+def reduced_axes(node: cp.Expression) -> tuple[int, ...]:
+    """The axes of its first argument that an atom with an `axis` sums over."""
+    ndim, axis = node.args[0].ndim, getattr(node, "axis", None)
+    if axis is None or ndim == 0:
+        return tuple(range(ndim))
+    return tuple(int(each) % ndim for each in np.atleast_1d(axis))
+
+
+def reduction_index(node: cp.Expression) -> Array:
+    """For each entry of the first argument, the entry of the result that it goes into."""
+    shape, axes = node.args[0].shape, reduced_axes(node)
+    kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+    return broadcast_index(np.arange(node.args[0].size), shape, kept)

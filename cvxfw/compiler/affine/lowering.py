@@ -1,0 +1,209 @@
+"""Turns a form into an operator on Z, once the variables are placed."""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.forms import Form, Product, RankOne, Staged
+from cvxfw.compiler.affine.indexing import unravel
+from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
+from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
+from cvxfw.errors import UnsupportedProblemError
+from cvxfw.operators.base import Operator
+from cvxfw.operators.chained import Chained, Measured
+from cvxfw.operators.combined import Block, Combined
+from cvxfw.operators.entries import Entries
+from cvxfw.operators.inner_product import InnerProduct
+from cvxfw.operators.product import ProductMeasurement
+from cvxfw.operators.remote import is_remote, rank_one_forms
+from cvxfw.operators.rows import Rows
+
+_SMALL_MATRIX = 20_000
+
+
+def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
+    """With `cancel`, a row whose entries cancel on Hermitian matrices becomes exactly zero."""
+    entries = {key: list(own) for key, own in form.entries.items() if key in layout.placements}
+    placed: list[Selection] = []
+    rank_ones: list[tuple[RankOne, Selection]] = []
+    found: list[Block | None] = []
+    for source, selections in form.sources.items():
+        selection = Selection.joined(selections)
+        if isinstance(source, Staged):
+            inner = lower(source.inner, layout)
+            found.append(_block(Chained(source.stage, inner) if source.stage else inner, selection))
+        elif source.variable.id not in layout.placements:
+            continue
+        elif isinstance(source, RankOne):
+            rank_ones.append((source, selection))
+        elif isinstance(source, Product):
+            found.append(_block(_product(source, layout), selection.on_packed(False)))
+        elif layout.corner_weight:
+            placed.append(_trace(selection, layout.n).times(layout.corner_weight))
+        else:
+            own = entries.setdefault(source.variable.id, [])
+            own.append(_trace(selection, source.variable.shape[0]))
+    for key, selections in entries.items():
+        placed += _placed_entries(Selection.joined(selections), layout.placements[key], layout)
+    if placed:
+        found.append(_entries_block(Selection.joined(placed), layout, cancel))
+    for source, selection in _stacked(rank_ones):
+        found += _rank_one_blocks(source, selection, layout)
+    return Combined(layout.n, form.size, [block for block in found if block is not None])
+
+
+def lower_functional(form: Form, layout: Layout) -> Operator:
+    """A form of one row, as one matrix where that is affordable."""
+    operator = lower(form, layout)
+    if not operator.blocks:
+        return Combined(layout.n, 0, [])
+    block = operator.blocks[0]
+    if len(operator.blocks) == 1 and isinstance(block.source, Entries):
+        if layout.n > 64 and block.source.size < layout.n**2 / 20:
+            return InnerProduct(block.source.sparse_matrix(block.source_weights(np.ones(1))))
+    elif operator.matrix_cost() > 50 * operator.product_cost(5) or layout.n > 3000:
+        return operator
+    matrix = operator.matrix(np.ones(1))
+    return InnerProduct(matrix if layout.is_complex else np.ascontiguousarray(matrix.real))
+
+
+def variable_gradient(form: Form, weights: Array, variable: cp.Variable) -> Array:
+    """The gradient of ⟨weights, form⟩ in a variable that is free of all structure."""
+    corner = lower(form, corner_layout(variable)).matrix(weights)
+    gradient = 2 * corner[: variable.shape[0], variable.shape[0] :]
+    return gradient.astype(complex) if variable.is_complex() else gradient.real
+
+
+def _trace(selection: Selection, n: int) -> Selection:
+    return selection.repeated(0 * selection.index, np.arange(n) * (n + 1))
+
+
+def _block(source: Operator, selection: Selection) -> Block | None:
+    """The block that reads `source` through a real selection."""
+    if not selection.size:
+        return None
+    is_diagonal = selection.size == source.size and is_increasing(selection.index)
+    if is_diagonal and is_increasing(selection.rows):
+        coefs = selection.coefs
+        is_uniform = coefs.min() == coefs.max()
+        mix = (None if coefs[0] == 1 else float(coefs[0])) if is_uniform else np.array(coefs)
+        return Block(source, _as_slice(selection.rows), mix)
+    rows, positions = distinct(selection.rows, int(selection.rows.max()) + 1)
+    shape = (len(rows), source.size)
+    if shape[0] * shape[1] <= max(_SMALL_MATRIX, 4 * selection.size):
+        flat = positions * source.size + selection.index
+        dense = np.bincount(flat, selection.coefs, shape[0] * shape[1]).reshape(shape)
+        return Block(source, _as_slice(rows), dense)
+    sparse = sp.csr_array((selection.coefs, (positions, selection.index)), shape=shape)
+    return Block(source, _as_slice(rows), sparse)
+
+
+def _as_slice(rows: Array) -> slice | Array:
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last - first + 1 == len(rows) else rows
+
+
+def _placed_entries(selection: Selection, placement: Placement, layout: Layout) -> list[Selection]:
+    width, index = placement.variable.shape[1], selection.index
+    if width != layout.n:
+        index = index + index // width * (layout.n - width)
+    return [
+        _placed_coefs(selection, part).at(index + (part.row * layout.n + part.col))
+        for part in placement.parts
+    ]
+
+
+def _placed_coefs(selection: Selection, part: Part) -> Selection:
+    coefs = selection.coefs if part.coef == 1 else selection.coefs * part.coef
+    return selection.with_coefs(coefs.conj() if part.is_conjugated else coefs)
+
+
+def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block | None:
+    n = layout.n
+    if not layout.is_complex or not selection.coefs.imag.any():
+        selection = selection.on_packed(False)
+    rows, cols = unravel(selection.index, (n, n))
+    if is_increasing(selection.rows) and not cancel:
+        phases = selection.coefs if np.iscomplexobj(selection.coefs) else None
+        coefs = selection.coefs if phases is None else np.ones(selection.size)
+        reading = Selection(selection.rows, np.arange(selection.size), coefs)
+        return _block(Entries(n, rows, cols, phases), reading)
+    # Read each real degree of freedom once: the upper triangle, in real and imaginary parts.
+    is_complex, coefs = np.iscomplexobj(selection.coefs), selection.coefs
+    if is_complex:
+        coefs = coefs.real + 1j * np.sign(cols - rows) * coefs.imag
+    upper = Selection(selection.rows, np.minimum(rows, cols) * n + np.maximum(rows, cols), coefs)
+    reading, parts = upper.on_packed(is_complex), 1 + is_complex
+    if cancel and reading.size:
+        sizes = reading.with_coefs(np.abs(reading.coefs)).coalesced(parts * n * n).coefs
+        reading = reading.coalesced(parts * n * n)
+        reading = reading.subset(np.abs(reading.coefs) > 1e-14 * sizes)
+    used, positions = distinct(reading.index, parts * n * n)
+    rows, cols, part = unravel(used, (n, n, parts))
+    phases = np.where(part, -1j, 1) if part.any() else None
+    return _block(Entries(n, rows, cols, phases), reading.at(positions))
+
+
+def _product(source: Product, layout: Layout) -> Operator:
+    operator, variable = ProductMeasurement(source.povms), source.variable
+    if layout.placements[variable.id].parts == (Part(1),):
+        return operator
+    whole = Selection.of_all(variable.size, variable.is_complex())
+    entries = lower(Form(whole.size, {variable.id: [whole]}), layout)
+    return Chained(Measured(operator, variable.is_complex()), entries)
+
+
+def _stacked(pieces: list[tuple[RankOne, Selection]]) -> Iterator[tuple[RankOne, Selection]]:
+    """Join the small sources that a Python loop leaves. Large ones stay uncopied."""
+    groups: dict[tuple[int, bool], list[tuple[RankOne, Selection]]] = {}
+    for source, selection in pieces:
+        sides = [rows for rows in (source.left, source.right) if rows is not None]
+        if all(isinstance(rows, np.ndarray) and rows.size < _SMALL_MATRIX for rows in sides):
+            key = source.variable.id, source.right is None
+            groups.setdefault(key, []).append((source, selection))
+        else:
+            yield source, selection
+    for (_, is_square), group in groups.items():
+        starts = np.cumsum([0, *(len(source.left) for source, _ in group)])
+        moved = [own.at(own.index + start) for (_, own), start in zip(group, starts, strict=False)]
+        left = np.vstack([source.left for source, _ in group])
+        right = None if is_square else np.vstack([source.right for source, _ in group])
+        yield RankOne(group[0][0].variable, left, right), Selection.joined(moved)
+
+
+def _rank_one_blocks(source: RankOne, selection: Selection, layout: Layout) -> list[Block | None]:
+    sides = [source.left, source.left if source.right is None else source.right]
+    has_complex_rows = any(rows.dtype.kind == "c" for rows in sides)
+    readings: dict[tuple[int, int, bool], list[Selection]] = {}
+    for part in layout.placements[source.variable.id].parts:
+        # aᴴ conj(Z) b is the conjugate of the form with conjugated rows.
+        key = part.row, part.col, part.is_conjugated and has_complex_rows
+        readings.setdefault(key, []).append(_placed_coefs(selection, part))
+    blocks = []
+    for (row, col, is_conjugated), selections in readings.items():
+        reading = selection.with_coefs(sum((s.coefs for s in selections[1:]), selections[0].coefs))
+        left, right = (rows.conj() if is_conjugated else rows for rows in sides)
+        is_square = source.right is None and row == col
+        is_complex = not is_square and (layout.is_complex or has_complex_rows)
+        is_complex = is_complex and bool(reading.coefs.imag.any())
+        partner = None if is_square else _padded(right, col, layout.n)
+        operator = rank_one_forms(_padded(left, row, layout.n), partner, is_complex)
+        blocks.append(_block(operator, reading.on_packed(is_complex)))
+    return blocks
+
+
+def _padded(rows: Rows, first: int, n: int) -> Rows:
+    count, width = rows.shape
+    if width == n:
+        return rows
+    if sp.issparse(rows):
+        return sp.csr_array((rows.data, rows.indices + first, rows.indptr), shape=(count, n))
+    if is_remote(rows):
+        raise UnsupportedProblemError(
+            "quad_forms takes a Dask array only on a variable declared with PSD=True, "
+            "symmetric=True or hermitian=True."
+        )
+    return np.pad(rows, ((0, 0), (first, n - first - width)))

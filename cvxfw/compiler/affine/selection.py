@@ -1,0 +1,107 @@
+"""Which entries of a node each measurement reads, and with what coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array, scatter_add
+
+#: Below this many entries, sorting them beats the overhead of a sparse matrix.
+_FEW = 2000
+
+
+class Selection(NamedTuple):
+    """Measurement `rows[k]` gains Re(coefs[k] · E.flat[index[k]]), with E flattened in C order.
+
+    Every measurement is real, so that `real`, `imag` and `conj` only change the coefficients.
+    """
+
+    rows: Array
+    index: Array  # type: ignore[assignment]
+    coefs: Array
+
+    @classmethod
+    def of_all(cls, size: int, is_complex: bool = False, first_row: int = 0) -> "Selection":
+        """Every entry in turn; a complex one takes two rows, for its real and imaginary part."""
+        index = np.arange(size)
+        if is_complex:
+            rows = np.arange(first_row, first_row + 2 * size)
+            return cls(rows, np.repeat(index, 2), np.tile([1, -1j], size))
+        ones = np.ones(size) if size < 4096 else np.broadcast_to(1.0, size)
+        return cls(index + first_row if first_row else index, index, ones)
+
+    @classmethod
+    def joined(cls, parts: list["Selection"]) -> "Selection":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    def at(self, index: Array) -> "Selection":
+        return Selection(self.rows, index, self.coefs)
+
+    def with_coefs(self, coefs: Array) -> "Selection":
+        return Selection(self.rows, self.index, coefs)
+
+    def subset(self, chosen: Array | slice) -> "Selection":
+        return Selection(self.rows[chosen], self.index[chosen], self.coefs[chosen])
+
+    def nonzero(self) -> "Selection":
+        return self if self.coefs.all() else self.subset(self.coefs != 0)
+
+    def times(self, factors: Array | float) -> "Selection":
+        return self.with_coefs(self.coefs * factors).nonzero()
+
+    def repeated(self, first: Array, offsets: Array) -> "Selection":
+        """Entry k is replaced by the sum of the entries `first[k] + offsets`."""
+        index = np.add.outer(first, offsets).ravel()
+        return Selection(self.rows.repeat(len(offsets)), index, self.coefs.repeat(len(offsets)))
+
+    def through(self, matrix: sp.csr_array, rows: Array) -> tuple["Selection", Array]:
+        """Entry k is replaced by row `rows[k]` of `matrix`. Also returns k for each new entry."""
+        starts = matrix.indptr[rows].astype(np.int64)
+        counts = matrix.indptr[rows + 1] - starts
+        origin = np.repeat(np.arange(self.size), counts)
+        stored = np.arange(len(origin)) + (starts - np.cumsum(counts) + counts)[origin]
+        columns = matrix.indices[stored].astype(np.int64)
+        return Selection(
+            self.rows[origin], columns, self.coefs[origin] * matrix.data[stored]
+        ), origin
+
+    def coalesced(self, node_size: int) -> "Selection":
+        """The same selection with repeated entries summed."""
+        if self.size < _FEW:
+            keys, positions = np.unique(self.rows * node_size + self.index, return_inverse=True)
+            return Selection(
+                *np.divmod(keys, node_size), scatter_add(positions, self.coefs, len(keys))
+            )
+        shape = (int(self.rows.max()) + 1, node_size)
+        matrix = sp.csr_array((self.coefs, (self.rows, self.index)), shape=shape).tocoo()
+        return Selection(matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.data)
+
+    def on_packed(self, is_complex: bool) -> "Selection":
+        """The real selection that reads the same from a vector packed by `arrays.pack`."""
+        real = self.with_coefs(self.coefs.real)
+        if not is_complex:
+            return real.nonzero()
+        index = np.add.outer(2 * self.index, [0, 1]).ravel()
+        coefs = np.column_stack([self.coefs.real, -self.coefs.imag]).ravel()
+        return Selection(self.rows.repeat(2), index, coefs).nonzero()
+
+
+def is_increasing(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all())
+
+
+def distinct(values: Array, bound: int) -> tuple[Array, Array]:
+    """The sorted distinct values, all below `bound`, and the position of each value among them."""
+    if is_increasing(values):
+        return values, np.arange(len(values))
+    if bound > 8 * len(values):
+        found, positions = np.unique(values, return_inverse=True)
+        return found, positions
+    is_present = np.zeros(bound, bool)
+    is_present[values] = True
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[values]

@@ -1,0 +1,1 @@
+"""From the atoms of the objective to smooth terms and norms."""

@@ -1,0 +1,160 @@
+"""Stacks the affine arguments of all terms into one operator."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.builder import FormBuilder
+from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.indexing import reduction_index
+from cvxfw.compiler.affine.lowering import lower
+from cvxfw.compiler.affine.placement import Layout
+from cvxfw.compiler.affine.selection import Selection, is_increasing
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.objective.rules import Domain, lower_limit, rule_for
+from cvxfw.compiler.objective.separable import Summand
+from cvxfw.model.differentiated import Argument, Node
+from cvxfw.model.losses import Loss
+from cvxfw.operators.entries import row_order
+
+_WORTH_SORTING = 100_000
+
+
+@dataclass
+class Plan:
+    """The objective's atoms with their weights, by the kind of term that they become."""
+
+    separable: dict[Loss, list[Summand]] = field(default_factory=dict)
+    spectral: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    composite: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    norms: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+
+    def structure(self) -> tuple[object, ...]:
+        """All that the operator depends on, apart from Parameters among its coefficients."""
+        summands = [
+            (s.loss, id(s.argument), s.sign) for own in self.separable.values() for s in own
+        ]
+        others = [
+            [id(node) for node, _ in own] for own in (self.spectral, self.composite, self.norms)
+        ]
+        return summands, others
+
+
+@dataclass(frozen=True)
+class Guard:
+    """An atom needs `argument`, which fills `rows` of the form, to be at least `limit`."""
+
+    argument: cp.Expression
+    rows: slice
+    domain: Domain
+    limit: float = 0.0
+
+
+class Arguments:
+    """The rows, in order: separable terms by loss, spectral terms, composite terms, norms.
+
+    Row k of `operator` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
+    separable terms move or are left out, so that all later ones are `skipped` rows earlier.
+    """
+
+    def __init__(self, plan: Plan, layout: Layout, constants: Constants) -> None:
+        self._builder, self._constants = FormBuilder(constants), constants
+        self.form = self._builder.form
+        self.guards: list[Guard] = []
+        self.separable = [self._add_summands(own) for own in plan.separable.values()]
+        self.spectral = [
+            self._add_guarded(node.args[0], Domain.POSITIVE_DEFINITE) for node, _ in plan.spectral
+        ]
+        self._first_composite = self.form.size
+        self.nodes = [self._node(node) for node, _ in plan.composite]
+        self.composite = slice(self._first_composite, self.form.size)
+        self.norm_starts = [self._add_norm(node) - self.composite.stop for node, _ in plan.norms]
+        self.norms = slice(self.composite.stop, self.form.size)
+        self.order = self._order(layout)
+        self.skipped = 0 if self.order is None else self.form.size - len(self.order)
+        self.operator = lower(self.form if self.order is None else self._reordered(), layout)
+
+    def _add_summands(self, summands: list[Summand]) -> slice:
+        first = self.form.size
+        for summand in summands:
+            rows = self._builder.add(summand.argument, sign=summand.sign)
+            if summand.domain:
+                self.guards.append(
+                    Guard(summand.argument, rows, summand.domain, summand.lower_limit)
+                )
+        return slice(first, self.form.size)
+
+    def _add_guarded(
+        self, argument: cp.Expression, domain: Domain | None, limit: float = 0.0
+    ) -> slice:
+        is_matrix = domain is Domain.POSITIVE_DEFINITE
+        leaves = len(self.form.leaves)
+        rows = (self._builder.add_hermitian_part if is_matrix else self._builder.add)(argument)
+        if domain and len(self.form.leaves) == leaves and not argument.is_constant():
+            self.guards.append(Guard(argument, rows, domain, limit))
+        return rows
+
+    def _node(self, node: cp.Expression) -> Node:
+        rule, arguments = rule_for(node, self._constants), []
+        for position, expression in enumerate(rule.arguments):
+            rows = self._add_guarded(expression, rule.domains.get(position), lower_limit(rule))
+            leaves, self.form.leaves = self.form.leaves, []
+            children = [(_mix(read, rows, leaf.size), self._node(leaf)) for leaf, read in leaves]
+            own = slice(rows.start - self._first_composite, rows.stop - self._first_composite)
+            arguments.append(Argument(expression.shape, expression.is_complex(), own, children))
+        return Node(rule.function, arguments)
+
+    def _add_norm(self, node: cp.Expression) -> Array:
+        """Adds the entries group by group, and returns the first row of each."""
+        argument = node.args[0]
+        check_size(argument.size, argument)
+        parts = 2 if argument.is_complex() else 1
+        rows = self._builder.reserve(parts * argument.size)
+        selection = Selection.of_all(argument.size, parts == 2, rows.start)
+        if node.size > 1:
+            selection = selection.at(
+                np.argsort(reduction_index(node), kind="stable")[selection.index]
+            )
+        self._builder.pull(argument, selection)
+        return np.arange(rows.start, rows.stop, parts * argument.size // node.size)
+
+    def _order(self, layout: Layout) -> Array | None:
+        """Leaves out the rows that a mask has emptied, and sorts sampled entries by their row."""
+        if not self.separable:
+            return None
+        selections, end = self.form.selections(), self.separable[-1].stop
+        is_read = np.zeros(self.form.size, bool)
+        is_read[end:] = True
+        for selection in selections:
+            is_read[selection.rows] = True
+        is_one_list = (
+            len(selections) == 1 and self.form.entries and self.separable[0].stop == len(is_read)
+        )
+        if (
+            is_one_list
+            and selections[0].size > _WORTH_SORTING
+            and is_increasing(selections[0].rows)
+        ):
+            height, width = layout.placements[next(iter(self.form.entries))].variable.shape
+            if (by_row := row_order(selections[0].index // width, height)) is not None:
+                return np.asarray(selections[0].rows[by_row])
+        return None if is_read.all() else np.flatnonzero(is_read)
+
+    def _reordered(self) -> Form:
+        assert self.order is not None
+        form = self.form.renumbered(self.order)
+        if not is_increasing(self.order):
+            ((key, (selection,)),) = form.entries.items()
+            by_row = np.empty(selection.size, np.int64)
+            by_row[selection.rows] = np.arange(selection.size)
+            form.entries[key] = [selection.subset(by_row)]
+        return form
+
+
+def _mix(selection: Selection, rows: slice, size: int) -> sp.csr_array:
+    positions = (selection.rows - rows.start, selection.index)
+    return sp.csr_array((selection.coefs.real, positions), shape=(rows.stop - rows.start, size))

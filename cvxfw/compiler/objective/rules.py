@@ -1,0 +1,161 @@
+"""For each differentiable atom, the function that autograd differentiates, and its domain.
+
+To support another atom, write one function here, enter it in a table, and add a test case.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import partial
+from math import log2
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+from cvxpy.atoms.quad_form import QuadForm
+
+from cvxfw.arrays import Traced
+from cvxfw.compiler.affine.indexing import reduced_axes
+from cvxfw.compiler.constants import Constants
+from cvxfw.model import functions, losses, spectral
+from cvxfw.model.losses import Loss
+
+POWERS, NORMS = (Power, PowerApprox), (Pnorm, PnormApprox)
+
+
+class Domain(Enum):
+    """What an atom asks of an argument."""
+
+    #: The function is extended smoothly below zero, and the answer is checked afterwards.
+    NONNEGATIVE = auto()
+    #: The slope is infinite at zero, so that the solver stays inside.
+    POSITIVE = auto()
+    POSITIVE_DEFINITE = auto()
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`function` of `arguments`, with the `domains` of some of them by position.
+
+    A `Loss` or a `SpectralSum` of an affine argument becomes a term with closed-form curvature.
+    """
+
+    function: Callable[..., Traced]
+    arguments: list[cp.Expression]
+    domains: dict[int, Domain] = field(default_factory=dict)
+
+
+RuleMaker = Callable[[cp.Expression, Constants], Rule]
+
+
+def _unary(function: Callable[..., Traced], domain: Domain | None = None) -> RuleMaker:
+    return lambda node, _: Rule(function, node.args, {0: domain} if domain else {})
+
+
+def _binary(function: Callable[..., Traced], domain: Domain, positions: list[int]) -> RuleMaker:
+    return lambda node, _: Rule(function, node.args, dict.fromkeys(positions, domain))
+
+
+def _huber(node: cp.Expression, constants: Constants) -> Rule:
+    return Rule(losses.Huber(constants.number(node.M)), node.args)
+
+
+def _power(node: cp.Expression, constants: Constants) -> Rule:
+    p = constants.number(node.p)
+    simple: dict[float, Loss] = {1: losses.Identity(), 2: losses.Square()}
+    if p == 0:
+        return Rule(lambda x: 0 * x + 1, node.args)
+    if p in simple:
+        return Rule(simple[p], node.args)
+    if p < 1:
+        return Rule(losses.InteriorPower(p), node.args, {0: Domain.POSITIVE})
+    if log2(p).is_integer():
+        return Rule(losses.AbsPower(p), node.args)
+    return Rule(losses.HingePower(p), node.args, {0: Domain.NONNEGATIVE})
+
+
+def _quad_over_lin(node: cp.Expression, _: Constants) -> Rule:
+    function = partial(functions.quad_over_lin, axis=reduced_axes(node))
+    return Rule(function, node.args, {} if node.args[1].is_constant() else {1: Domain.POSITIVE})
+
+
+def _quad_form(node: cp.Expression, constants: Constants) -> Rule:
+    return Rule(partial(functions.quad_form, matrix=constants.value(node.args[1])), node.args[:1])
+
+
+def _p_norm(node: cp.Expression, _: Constants) -> Rule:
+    function = partial(functions.p_norm, p=float(node.p), axis=reduced_axes(node))
+    return Rule(function, node.args, {0: Domain.POSITIVE} if node.p < 1 else {})
+
+
+def _log_sum_exp(node: cp.Expression, _: Constants) -> Rule:
+    return Rule(partial(functions.log_sum_exp, axis=reduced_axes(node)), node.args)
+
+
+def _geo_mean(node: cp.Expression, _: Constants) -> Rule:
+    arg, axes = node.args[0], reduced_axes(node)
+    positions = np.moveaxis(np.arange(arg.size).reshape(arg.shape), axes, range(len(axes)))
+    positions = positions.reshape((-1, *positions.shape[len(axes) :]), order="F")
+    # CVXPY 1.9.4 drops the entries of zero weight from `w`, and lists the rest in `_keep`.
+    positions = positions[getattr(node, "_keep", slice(None))]
+    weights = np.array([float(weight) for weight in node.w])
+    used = positions.reshape(len(weights), -1)[weights > 0]
+    function = partial(functions.geo_mean, positions=used, weights=weights[weights > 0])
+    if arg.size == used.size:
+        return Rule(function, node.args, {0: Domain.POSITIVE})
+    flat = cp.vec(arg, order="C")[used.ravel()]
+    compact = np.arange(used.size).reshape(used.shape)
+    return Rule(partial(function, positions=compact), [flat], {0: Domain.POSITIVE})
+
+
+def _clipped(function: Callable[..., Traced]) -> RuleMaker:
+    """`maximum` or `minimum` of an expression and zero."""
+
+    def rule(node: cp.Expression, _: Constants) -> Rule:
+        return Rule(function, [arg for arg in node.args if not arg.is_constant()])
+
+    return rule
+
+
+SMOOTH_RULES: dict[type, RuleMaker] = {
+    cp.exp: _unary(losses.Exp()),
+    cp.logistic: _unary(losses.Logistic()),
+    cp.xexp: _unary(losses.XExp(), Domain.NONNEGATIVE),
+    cp.log: _unary(losses.Log(), Domain.POSITIVE),
+    cp.log1p: _unary(losses.Log(1.0), Domain.POSITIVE),
+    cp.entr: _unary(losses.Entropy(), Domain.POSITIVE),
+    cp.huber: _huber,
+    **dict.fromkeys(POWERS, _power),
+    **dict.fromkeys(NORMS, _p_norm),
+    **dict.fromkeys((GeoMean, GeoMeanApprox), _geo_mean),
+    cp.quad_over_lin: _quad_over_lin,
+    QuadForm: _quad_form,
+    cp.log_sum_exp: _log_sum_exp,
+    cp.rel_entr: _binary(functions.rel_entr, Domain.POSITIVE, [0, 1]),
+    cp.kl_div: _binary(functions.kl_div, Domain.POSITIVE, [0, 1]),
+    cp.log_det: _unary(spectral.LOG_DET, Domain.POSITIVE_DEFINITE),
+    cp.tr_inv: _unary(spectral.TRACE_INVERSE, Domain.POSITIVE_DEFINITE),
+    cp.von_neumann_entr: _unary(spectral.ENTROPY, Domain.POSITIVE_DEFINITE),
+    MatrixFrac: _binary(spectral.matrix_fraction, Domain.POSITIVE_DEFINITE, [1]),
+    cp.quantum_rel_entr: _binary(spectral.relative_entropy, Domain.POSITIVE_DEFINITE, [0, 1]),
+}
+
+#: Atoms with a kink where their value is zero. They are smooth under an atom that is flat there.
+KINKED_RULES: dict[type, RuleMaker] = {
+    cp.abs: _unary(functions.modulus),
+    cp.norm1: _unary(functions.modulus),
+    cp.maximum: _clipped(functions.positive_part),
+    cp.minimum: _clipped(functions.negative_clip),
+}
+
+
+def rule_for(node: cp.Expression, constants: Constants) -> Rule:
+    return (SMOOTH_RULES.get(type(node)) or KINKED_RULES[type(node)])(node, constants)
+
+
+def lower_limit(rule: Rule) -> float:
+    """Where the domain of a rule's arguments begins."""
+    return -rule.function.shift if isinstance(rule.function, losses.Log) else 0.0

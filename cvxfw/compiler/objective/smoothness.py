@@ -1,0 +1,90 @@
+"""The smoothness pass: sorts the objective's terms into classes, and refuses a kink."""
+
+from enum import StrEnum
+
+import cvxpy as cp
+
+from cvxfw.atoms.measurement import Measurement
+from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.objective.refusals import refusal
+from cvxfw.compiler.objective.rules import (
+    KINKED_RULES,
+    NORMS,
+    POWERS,
+    SMOOTH_RULES,
+    Domain,
+    rule_for,
+)
+
+
+class Smoothness(StrEnum):
+    EVERYWHERE = "smooth"
+    INSIDE = "smooth inside its domain"
+
+
+class SmoothnessPass:
+    """`atoms` lists the outermost non-affine atoms, by id, with the class of all below them."""
+
+    def __init__(self, objective: cp.Expression, constants: Constants) -> None:
+        self._constants = constants
+        self.atoms: dict[int, tuple[cp.Expression, Smoothness]] = {}
+        #: The variables under `normNuc`, and the arguments that an atom's domain makes PSD.
+        self.nuclear: list[cp.Variable] = []
+        self.implied_psd: list[cp.Expression] = []
+        self._visit(objective, is_flattened=False, is_outermost=True)
+
+    def _visit(self, node: cp.Expression, is_flattened: bool, is_outermost: bool) -> bool:
+        """Whether the subtree is smooth everywhere.
+
+        `is_flattened` says that an atom above has zero slope wherever this node is zero, as a
+        square has. That smooths a kink at zero.
+        """
+        kind = type(node)
+        if isinstance(node, cp.Variable) or node.is_constant():
+            return True
+        if kind in AFFINE_RULES or kind is Measurement:
+            keeps_zero = is_flattened and kind in ENTRYWISE_RULES
+            # A list, so that every argument is visited.
+            return all([self._visit(arg, keeps_zero, is_outermost) for arg in node.args])
+        if kind is cp.normNuc and (found := nuclear_argument(node, self._constants)):
+            self.nuclear.append(found[0])
+            return True
+        if not self._is_accepted(node, is_flattened):
+            raise refusal(node)
+        rule = rule_for(node, self._constants)
+        domains = {k: own for k, own in rule.domains.items() if not rule.arguments[k].is_constant()}
+        self.implied_psd += [
+            rule.arguments[k] for k, domain in domains.items() if domain is Domain.POSITIVE_DEFINITE
+        ]
+        below = [
+            self._visit(arg, position == 0 and self._flattens(node), is_outermost=False)
+            for position, arg in enumerate(rule.arguments)
+        ]
+        has_edge = any(domain is not Domain.NONNEGATIVE for domain in domains.values())
+        is_smooth = all(below) and not has_edge and (kind not in NORMS or is_flattened)
+        if is_outermost:
+            self.atoms[id(node)] = node, Smoothness.EVERYWHERE if is_smooth else Smoothness.INSIDE
+        return is_smooth
+
+    def _is_accepted(self, node: cp.Expression, is_flattened: bool) -> bool:
+        kind = type(node)
+        if kind in NORMS:
+            return bool(node.p < 1 or node.p == 2 or is_flattened)
+        if kind in SMOOTH_RULES:
+            return True
+        if kind not in KINKED_RULES or not is_flattened:
+            return False
+        varying = [arg for arg in node.args if not arg.is_constant()]
+        fixed = [self._constants.dense(arg) for arg in node.args if arg.is_constant()]
+        is_entrywise = len(varying) == 1 and varying[0].size == node.size
+        return is_entrywise and not any(value.any() for value in fixed)
+
+    def _flattens(self, node: cp.Expression) -> bool:
+        kind = type(node)
+        if kind in POWERS:
+            return self._constants.number(node.p) > 1
+        if kind in NORMS:
+            return bool(node.p > 1)
+        return kind in (cp.quad_over_lin, cp.huber) or kind in KINKED_RULES

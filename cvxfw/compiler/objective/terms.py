@@ -1,0 +1,199 @@
+"""Cuts the objective where it stops being affine, and builds the terms above the cut."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.builder import FormBuilder
+from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.lowering import lower_functional
+from cvxfw.compiler.affine.rules import is_linear
+from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.cone import Cone
+from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.objective.arguments import Arguments, Guard, Plan
+from cvxfw.compiler.objective.rules import Domain, rule_for
+from cvxfw.compiler.objective.separable import as_summands, is_euclidean_norm
+from cvxfw.compiler.objective.smoothness import SmoothnessPass
+from cvxfw.model.differentiated import Composite
+from cvxfw.model.losses import Identity, Loss
+from cvxfw.model.projections import Dualized, Norms
+from cvxfw.model.requirements import Requirement
+from cvxfw.model.spectral import SpectralSum
+from cvxfw.model.terms import Separable, Smooth, Spectral
+from cvxfw.operators.base import Operator
+
+
+@dataclass(frozen=True)
+class _Root:
+    form: Form
+    linear: Operator
+    plan: Plan
+    constant: float
+
+
+class CompiledObjective:
+    """The function to minimise: `constant` + Σ terms + Σ norms, on the rows of `operators`."""
+
+    def __init__(
+        self,
+        expression: cp.Expression,
+        sign: float,
+        atoms: SmoothnessPass,
+        cone: Cone,
+        constants: Constants,
+    ) -> None:
+        root = constants.cached(
+            "root", (cone, atoms), lambda: _root(expression, sign, atoms, cone, constants)
+        )
+        plan = root.plan
+        self._root, self.constant = root, root.constant
+        self._arguments = arguments = constants.cached(
+            "arguments", (cone, plan.structure()), lambda: Arguments(plan, cone.layout, constants)
+        )
+        self.operators = [root.linear, arguments.operator]
+        self._first_row = root.linear.size
+        self._offset = arguments.form.offset(constants)
+        if np.any(shifted := cone.coning.offset(arguments.operator)):
+            self._offset[slice(None) if arguments.order is None else arguments.order] += shifted
+        self.terms: list[Smooth] = [Separable(Identity(), np.ones(1), None)] * root.linear.size
+        self.requirements: list[Requirement] = []
+        self._add_separable(plan)
+        self._add_others(plan)
+        self.norms = self._norms(plan)
+
+    def weighted_forms(self, slope: Array) -> list[tuple[Form, Array]]:
+        """The affine forms, each with its part of a vector over the operators' rows."""
+        own = self._by_form_row(slope)
+        return [(self._root.form, slope[:1] * self._first_row), (self._arguments.form, own)]
+
+    def violated_guards(self, z: Array) -> list[Guard]:
+        """The domains that the terms do not enforce themselves, and that the point has left."""
+        if not self._arguments.guards:
+            return []
+        moving = self._by_form_row(z)
+        slack = 1e-9 * max(np.abs(moving).max(), 1e-300)
+        return [
+            guard
+            for guard in self._arguments.guards
+            if np.abs(self._requirement(guard, 0).shortfall(moving, 0.0)).max() > slack
+        ]
+
+    def _by_form_row(self, vector: Array) -> Array:
+        arguments = self._arguments
+        own = vector[self._first_row :][: arguments.operator.size]
+        if arguments.order is None:
+            return own
+        spread = np.zeros(arguments.form.size)
+        spread[arguments.order] = own
+        return spread
+
+    def _add_separable(self, plan: Plan) -> None:
+        order, first = self._arguments.order, self._first_row
+        for (loss, summands), rows in zip(
+            plan.separable.items(), self._arguments.separable, strict=True
+        ):
+            weights = summands[0].weights
+            if len(summands) > 1:
+                weights = np.concatenate([summand.weights for summand in summands])
+            offset = self._offset[rows]
+            if order is not None:
+                kept = order[(rows.start <= order) & (order < rows.stop)] - rows.start
+                if len(kept) < len(weights):
+                    self.constant += _fixed_value(
+                        loss, np.delete(weights, kept), np.delete(offset, kept)
+                    )
+                weights, offset = weights[kept], offset[kept]
+            if not len(weights):
+                continue
+            self.terms.append(Separable(loss, weights, offset if offset.any() else None))
+            if summands[0].domain is Domain.POSITIVE:
+                own = slice(first, first + len(weights))
+                shifted = offset - summands[0].lower_limit if summands[0].lower_limit else offset
+                self.requirements.append(Requirement(own, shifted, mask=weights != 0))
+            first += len(weights)
+
+    def _add_others(self, plan: Plan) -> None:
+        arguments = self._arguments
+        for (node, weight), rows in zip(plan.spectral, arguments.spectral, strict=True):
+            function, argument = rule_for(node, Constants()).function, node.args[0]
+            assert isinstance(function, SpectralSum)
+            offset, n = self._offset[rows], argument.shape[0]
+            self.terms.append(
+                Spectral(function, float(weight[0]), offset, n, argument.is_complex())
+                if weight[0]
+                else Separable(Identity(), np.zeros(len(offset)), None)
+            )
+        later = [g for g in arguments.guards if g.rows.start >= _end_of(arguments.separable)]
+        if plan.composite:
+            weights, rows = [own for _, own in plan.composite], arguments.composite
+            is_spectral = any(
+                guard.domain is Domain.POSITIVE_DEFINITE and guard.rows.start >= rows.start
+                for guard in later
+            )
+            self.terms.append(Composite(arguments.nodes, weights, self._offset[rows], is_spectral))
+        self.requirements += [
+            self._requirement(guard, self._first_row - arguments.skipped)
+            for guard in later
+            if guard.domain is not Domain.NONNEGATIVE
+        ]
+
+    def _requirement(self, guard: Guard, moved_by: int) -> Requirement:
+        n = guard.argument.shape[0] if guard.domain is Domain.POSITIVE_DEFINITE else None
+        rows = slice(guard.rows.start + moved_by, guard.rows.stop + moved_by)
+        offset = self._offset[guard.rows] - guard.limit if guard.limit else self._offset[guard.rows]
+        return Requirement(rows, offset, n, n is not None and guard.argument.is_complex())
+
+    def _norms(self, plan: Plan) -> list[Dualized]:
+        if not plan.norms:
+            return []
+        arguments = self._arguments
+        offset = self._offset[arguments.norms]
+        lengths = np.sqrt(arguments.operator.squared_row_norms(np.ones(arguments.operator.n)))
+        lengths = lengths[-len(offset) :]
+        radii = np.concatenate([weights for _, weights in plan.norms])
+        return [Norms(offset, lengths, np.concatenate(arguments.norm_starts), radii)]
+
+
+def _root(
+    expression: cp.Expression, sign: float, atoms: SmoothnessPass, cone: Cone, constants: Constants
+) -> _Root:
+    builder = FormBuilder(constants)
+    builder.add(expression, is_complex=False, sign=sign)
+    form, plan = builder.form, Plan()
+    linear = lower_functional(form, cone.layout)
+    constant = float(form.offset(constants)[0] + np.sum(cone.coning.offset(linear)))
+    readings: dict[int, list[Selection]] = {key: [] for key in atoms.atoms}
+    for node, selection in form.leaves:
+        readings[id(node)].append(selection)
+    form.leaves = []
+    # An atom of weight zero stays, since its domain still binds.
+    for key, (node, _) in atoms.atoms.items():
+        check_size(node.size, node)
+        weights = np.zeros(node.size)
+        for selection in readings.pop(key):
+            np.add.at(weights, selection.index, selection.coefs.real)
+        rule = rule_for(node, constants)
+        if found := as_summands(node, rule, weights, constants):
+            constant += found[1]
+            for summand in found[0]:
+                plan.separable.setdefault(summand.loss, []).append(summand)
+        elif isinstance(rule.function, SpectralSum) and is_linear(node.args[0]):
+            plan.spectral.append((node, weights))
+        elif not (is_euclidean_norm(node) and is_linear(node.args[0])):
+            plan.composite.append((node, weights))
+        elif weights.any():
+            plan.norms.append((node, weights))
+    return _Root(form, linear, plan, constant)
+
+
+def _end_of(slices: list[slice]) -> int:
+    return int(slices[-1].stop) if slices else 0
+
+
+def _fixed_value(loss: Loss, weights: Array, arguments: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(weights[weights != 0] @ loss.value(arguments[weights != 0]))

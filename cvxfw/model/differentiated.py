@@ -1,0 +1,124 @@
+"""Terms known only through their value and gradient, usually from autograd."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import autograd.numpy as anp
+import numpy as np
+
+from cvxfw.arrays import Array, Matrix, Traced, norm, pack, unpack
+from cvxfw.model.functions import constant_product, unpacked
+from cvxfw.model.terms import Hessian, Smooth
+from cvxfw.model.tracing import ValueAndGradient, by_autograd
+
+#: Differences of gradients lose least with a step near the square root of the rounding error.
+_DIFFERENCE_STEP = 1e-8
+#: The slope along a ray is read at two of these multiples of the point's size: the farthest at
+#: which the value is finite. It has settled if they agree to `_SETTLED`.
+_FAR, _SETTLED = (1e30, 1e24, 1e12, 1e8), 1e-3
+
+
+class Differentiated(Smooth):
+    """A term whose curvature comes from differences of its gradient."""
+
+    has_exact_hessian = False
+
+    def __init__(self, function: ValueAndGradient, size: int) -> None:
+        self._function, self.size = function, size
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        value, slope[:] = self._function(z)
+        return value
+
+    trace = evaluate
+
+    def definition(self, z: Traced) -> Traced:
+        return self._function(z)[0]
+
+    def hessian(self, z: Array) -> Hessian:
+        base, reach = self._function(z)[1], _DIFFERENCE_STEP * (norm(z) or 1.0)
+
+        def along(change: Array) -> Array:
+            length = norm(change)
+            # At the edge of the domain, shorter steps are tried to either side.
+            for shrink in (1.0, -1e-2, 1e-4, -1e-6) if length else ():
+                step = shrink * reach / length
+                value, slope = self._function(z + step * change)
+                if np.isfinite(value):
+                    return (slope - base) / step
+            return np.zeros_like(change)
+
+        return lambda change: np.apply_along_axis(along, -1, change)
+
+    def recession(self, z: Array, direction: Array) -> Array:
+        if not direction.any():
+            return np.zeros(self.size)
+        unit = (norm(z) + norm(self.sides()) + 1) / norm(direction)
+        found = [self._function(z + far * unit * direction) for far in _FAR]
+        rates = [slope * direction for value, slope in found if np.isfinite(value + slope.sum())]
+        # Only an argument that must be definite loses its domain to rounding alone.
+        if len(rates) < (2 if self.is_spectral else len(_FAR)):
+            return np.full(self.size, np.inf)
+        farthest, rise = rates[0], max(float((rates[0] - rates[1]).sum()), 0.0)
+        if rise <= _SETTLED * np.abs(farthest).sum():
+            return farthest
+        # A fall that fades adds nothing in the limit.
+        return np.full(self.size, np.inf if farthest.sum() > 0 else 0.0)
+
+
+class Composite(Differentiated):
+    """Σ ⟨weights, node(z + offset)⟩: the atoms that have no closed form here."""
+
+    def __init__(
+        self, nodes: list["Node"], weights: list[Array], offset: Array, is_spectral: bool
+    ) -> None:
+        def total(z: Traced) -> Traced:
+            shifted = z + offset
+            return sum(anp.dot(w, node(shifted)) for w, node in zip(weights, nodes, strict=True))
+
+        super().__init__(by_autograd(total), len(offset))
+        self._total, self._offset, self.is_spectral = total, offset, is_spectral
+
+    def definition(self, z: Traced) -> Traced:
+        return self._total(z)
+
+    def sides(self) -> Array:
+        return np.abs(self._offset)
+
+
+def of_dense_matrix(function: ValueAndGradient, n: int, is_complex: bool) -> Smooth:
+    """A term for a function of the matrix that `WholeMatrix` packs."""
+    dtype = complex if is_complex else float
+
+    def packed(z: Array) -> tuple[float, Array]:
+        value, gradient = function(unpack(z, (n, n), is_complex))
+        return value, pack(np.asarray(gradient if is_complex else gradient.real, dtype))
+
+    return Differentiated(packed, n * n * (2 if is_complex else 1))
+
+
+@dataclass
+class Argument:
+    """An affine function of measurements and of the outputs of other nodes."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    rows: slice
+    children: list[tuple[Matrix, "Node"]] = field(default_factory=list)
+
+    def __call__(self, z: Traced) -> Traced:
+        total = z[self.rows]
+        for mix, node in self.children:
+            total = total + constant_product(node(z), mix)
+        return unpacked(total, self.shape, self.is_complex)
+
+
+@dataclass
+class Node:
+    """A non-affine function of arguments, with a flat real output."""
+
+    function: Callable[..., Traced]
+    arguments: list[Argument]
+
+    def __call__(self, z: Traced) -> Traced:
+        return anp.ravel(self.function(*(argument(z) for argument in self.arguments)))

@@ -1,0 +1,61 @@
+"""What the solver proposes. Only the certificate says what it proves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from cvxfw.arrays import Array
+
+Expansion = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A*(weights) ⪰ lower · W, for the weight W of the model's trace.
+
+    `eigenvalues` ascend. They are all those of that pencil, or estimates of the lowest few.
+    """
+
+    weights: Array
+    lower: float
+    eigenvalues: Array
+
+
+@dataclass(frozen=True)
+class Dual:
+    """A linear function below the objective: g's tangent at `anchor`, and the h_j's multipliers.
+
+    The `spectrum` of its gradient spares the certificate that work, if the weights are the same.
+    """
+
+    anchor: Array
+    multipliers: Array
+    spectrum: Spectrum | None = None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The claim that X = Y Yᴴ is optimal."""
+
+    factor: Array
+    dual: Dual
+
+    def mapped(self, expand: Expansion) -> "Candidate":
+        return replace(self, factor=expand(self.factor))
+
+
+@dataclass(frozen=True)
+class Farkas:
+    """The claim that every X violates the combination `multipliers` of the constraints."""
+
+    multipliers: Array
+
+
+@dataclass(frozen=True)
+class Ray:
+    """The claim that the objective falls without end along Y Yᴴ + t D Dᴴ, for D the `direction`."""
+
+    factor: Array
+    direction: Array
+
+    def mapped(self, expand: Expansion) -> "Ray":
+        return Ray(expand(self.factor), expand(self.direction))

@@ -1,0 +1,213 @@
+"""Functions of one real number, applied entry by entry.
+
+`value` is the definition, in `autograd.numpy`. The inner loops use the closed forms `slope` and
+`curvature`, since tracing costs more than a small problem's arithmetic.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import autograd.numpy as anp
+import numpy as np
+from scipy.special import expit
+
+from cvxfw.arrays import Array, Traced
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """Outside its domain a loss is NaN or infinite. Equal losses are stacked into one term."""
+
+    is_quadratic = False
+    #: Whether the least value is 0, and is taken at 0, as for a misfit.
+    is_misfit = False
+    #: The size of argument at which the loss changes its character; 0 if it has none.
+    natural_size = 0.0
+    _asymptotes = (-np.inf, np.inf)
+
+    @abstractmethod
+    def value(self, x: Traced) -> Traced: ...
+
+    @abstractmethod
+    def slope(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, x: Array) -> Array: ...
+
+    @property
+    def asymptotes(self) -> tuple[float, float]:
+        """The limits of the slope far below and far above zero; NaN outside the domain."""
+        return self._asymptotes
+
+    def __call__(self, x: Traced) -> Traced:
+        return self.value(x)
+
+
+class Identity(Loss):
+    _asymptotes = (1.0, 1.0)
+    is_quadratic = True
+
+    def value(self, x: Traced) -> Traced:
+        return x
+
+    def slope(self, x: Array) -> Array:
+        return np.ones_like(x)
+
+    def curvature(self, x: Array) -> Array:
+        return np.zeros_like(x)
+
+
+class Square(Loss):
+    is_quadratic = is_misfit = True
+
+    def value(self, x: Traced) -> Traced:
+        return x * x
+
+    def slope(self, x: Array) -> Array:
+        return x + x
+
+    def curvature(self, x: Array) -> Array:
+        return np.full_like(x, 2.0)
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """CVXPY's convention: x² up to the threshold."""
+
+    threshold: float
+    is_misfit = True
+
+    @property
+    def asymptotes(self) -> tuple[float, float]:
+        return -2 * self.threshold, 2 * self.threshold
+
+    def value(self, x: Traced) -> Traced:
+        clipped = anp.clip(x, -self.threshold, self.threshold)
+        return clipped * (2 * x - clipped)
+
+    def slope(self, x: Array) -> Array:
+        return 2 * np.clip(x, -self.threshold, self.threshold)
+
+    def curvature(self, x: Array) -> Array:
+        return 2.0 * (np.abs(x) <= self.threshold)
+
+
+@dataclass(frozen=True)
+class AbsPower(Loss):
+    """|x|^p for p ≥ 1."""
+
+    p: float
+    is_misfit = True
+
+    def value(self, x: Traced) -> Traced:
+        return anp.abs(x) ** self.p
+
+    def slope(self, x: Array) -> Array:
+        return self.p * np.sign(x) * np.abs(x) ** (self.p - 1)
+
+    def curvature(self, x: Array) -> Array:
+        return self.p * (self.p - 1) * np.maximum(np.abs(x), 1e-16) ** (self.p - 2)
+
+
+class HingePower(AbsPower):
+    """max(x, 0)^p for p ≥ 1, which also extends CVXPY's x^p smoothly beyond x ≥ 0."""
+
+    _asymptotes = (0.0, np.inf)
+
+    def value(self, x: Traced) -> Traced:
+        return anp.where(x <= 0, 0.0, super().value(x))
+
+    def slope(self, x: Array) -> Array:
+        return super().slope(np.maximum(x, 0))
+
+    def curvature(self, x: Array) -> Array:
+        return super().curvature(x) * (x > 0)
+
+
+@dataclass(frozen=True)
+class InteriorPower(Loss):
+    """x^p on x > 0, for p < 1."""
+
+    p: float
+    _asymptotes = (np.nan, 0.0)
+
+    def value(self, x: Traced) -> Traced:
+        # At zero the slope is infinite, which puts the point outside the domain.
+        return anp.where(x > 0, anp.abs(x) ** self.p, np.nan)
+
+    def slope(self, x: Array) -> Array:
+        return self.p * x ** (self.p - 1)
+
+    def curvature(self, x: Array) -> Array:
+        return self.p * (self.p - 1) * x ** (self.p - 2)
+
+
+@dataclass(frozen=True)
+class Log(Loss):
+    """log(x + shift)."""
+
+    shift: float = 0.0
+    _asymptotes = (np.nan, 0.0)
+
+    def value(self, x: Traced) -> Traced:
+        return anp.log1p(x + (self.shift - 1)) if self.shift else anp.log(x)
+
+    def slope(self, x: Array) -> Array:
+        return 1 / (x + self.shift if self.shift else x)
+
+    def curvature(self, x: Array) -> Array:
+        return -(self.slope(x) ** 2)
+
+
+class Entropy(Loss):
+    """−x log x."""
+
+    _asymptotes = (np.nan, -np.inf)
+
+    def value(self, x: Traced) -> Traced:
+        return anp.where(x >= 0, -x * anp.log(anp.maximum(x, _TINY)), np.nan)
+
+    def slope(self, x: Array) -> Array:
+        return -1 - np.log(np.maximum(x, _TINY))
+
+    def curvature(self, x: Array) -> Array:
+        return -1 / np.maximum(x, 1e-100)
+
+
+class Exp(Loss):
+    natural_size, _asymptotes = 1.0, (0.0, np.inf)
+
+    def value(self, x: Traced) -> Traced:
+        return anp.exp(x)
+
+    slope = curvature = value
+
+
+class XExp(Loss):
+    """x eˣ, continued below zero by the convex x + x²."""
+
+    natural_size = 1.0
+
+    def value(self, x: Traced) -> Traced:
+        return anp.where(x >= 0, x * anp.exp(x), x + x * x)
+
+    def slope(self, x: Array) -> Array:
+        return np.where(x >= 0, (1 + x) * np.exp(x), 1 + 2 * x)
+
+    def curvature(self, x: Array) -> Array:
+        return np.where(x >= 0, (2 + x) * np.exp(x), 2.0)
+
+
+class Logistic(Loss):
+    natural_size, _asymptotes = 1.0, (0.0, 1.0)
+
+    def value(self, x: Traced) -> Traced:
+        return anp.logaddexp(0, x)
+
+    def slope(self, x: Array) -> Array:
+        return np.asarray(expit(x))
+
+    def curvature(self, x: Array) -> Array:
+        return np.asarray(expit(x) * expit(-x))

@@ -1,0 +1,140 @@
+"""The standard form: a problem without its CVXPY tree."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cvxfw.arrays import Array, Traced, norm
+from cvxfw.model.objective import Objective
+from cvxfw.model.projections import Augmented, Dualized
+from cvxfw.model.requirements import Requirement
+from cvxfw.model.terms import Smooth
+from cvxfw.operators.base import Operator
+
+#: With so large a penalty, the envelope of a norm is the norm.
+_EXACT_PENALTY = 1e60
+
+
+@dataclass(frozen=True)
+class Trace:
+    """⟨W, X⟩ = bound, or ≤ bound. The bound is infinite if the problem states none.
+
+    W = Rᴴ R for the `root` R, whose inverse is the `congruence`. A vector stands for a diagonal
+    matrix, and None for the identity.
+    """
+
+    bound: float = np.inf
+    is_equality: bool = False
+    root: Array | None = None
+    congruence: Array | None = None
+
+    @property
+    def is_stated(self) -> bool:
+        return self.bound < np.inf
+
+    def of(self, factor: Array) -> float:
+        """⟨W, Y Yᴴ⟩."""
+        if self.root is None:
+            return norm(factor) ** 2
+        return norm(self.root[:, None] * factor if self.root.ndim == 1 else self.root @ factor) ** 2
+
+
+@dataclass(frozen=True)
+class Model:
+    """Minimise `constant` + g(A X) + Σ h_j(B_j X) over the PSD matrices with the given trace.
+
+    g is the sum of `terms`, and the h_j are `dualized`, norms before constraints. They own the
+    rows of `operator` in that order, and `constraints` gives the last of those rows alone.
+    """
+
+    operator: Operator
+    terms: list[Smooth]
+    is_complex: bool
+    trace: Trace
+    constant: float = 0.0
+    dualized: list[Dualized] = field(default_factory=list)
+    constraints: Operator | None = None
+    requirements: list[Requirement] = field(default_factory=list)
+    #: The natural size of each √X[i, i], from equilibration. It is a floor for sizes that vanish.
+    units: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return self.operator.n
+
+    @cached_property
+    def smooth(self) -> Objective:
+        """g(A X)."""
+        return Objective(self.operator, self.terms, self.is_complex)
+
+    @cached_property
+    def term_rows(self) -> list[tuple[Smooth, slice]]:
+        return list(zip(self.terms, self.smooth.rows, strict=True))
+
+    @cached_property
+    def parts(self) -> list[tuple[Dualized, slice]]:
+        """Each h_j with its rows."""
+        edges = np.cumsum([self.smooth.size, *(len(part.offset) for part in self.dualized)])
+        return [(part, slice(edges[k], edges[k + 1])) for k, part in enumerate(self.dualized)]
+
+    @property
+    def constraint_rows(self) -> slice:
+        size = self.operator.size
+        return slice(size - (self.constraints.size if self.constraints else 0), size)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The user's objective less the constant: g and the norms."""
+        norms = [
+            Augmented(part, np.zeros(len(part.offset)), np.full(len(part.offset), _EXACT_PENALTY))
+            for part in self.dualized
+            if not part.is_constraint
+        ]
+        return self.smooth.with_terms([*self.terms, *norms])
+
+    def definition(self, z: Traced) -> Traced:
+        """The user's objective at the measurements z, in `autograd.numpy`."""
+        smooth = sum(term.definition(z[rows]) for term, rows in self.term_rows)
+        norms = sum(part.definition(z[rows] + part.offset) for part, rows in self.parts)
+        return self.constant + smooth + norms
+
+    def measure(self, factor: Array) -> Array:
+        return self.operator.of_factor(factor) if factor.size else np.zeros(self.operator.size)
+
+    def violation(self, z: Array) -> Array:
+        """For each row of the constraints, its distance from the nearest value that is allowed."""
+        parts = [p.violation(z[rows] + p.offset) for p, rows in self.parts if p.is_constraint]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def priced(self, z: Array, slope: Array) -> float:
+        """Σ ⟨y, c⟩ − h*(y): what the h_j add to the Lagrangian, for the multipliers in `slope`."""
+        return sum(
+            float(slope[rows] @ (z[rows] + part.offset)) - part.conjugate(slope[rows])
+            for part, rows in self.parts
+        )
+
+    @cached_property
+    def sides(self) -> Array:
+        """For each row, the size of the constant that it is compared with, or zero."""
+        owners: list[Smooth | Dualized] = [*self.terms, *self.dualized]
+        return np.concatenate([np.zeros(0), *(owner.sides() for owner in owners)])
+
+    @cached_property
+    def unit_sizes(self) -> Array:
+        """The size of each row's terms where X has its natural size."""
+        assert self.units is not None
+        return np.sqrt(self.operator.squared_row_norms(self.units))
+
+    @cached_property
+    def constraint_unit_sizes(self) -> Array:
+        """The last of `unit_sizes`, without a pass over the objective's data."""
+        assert self.units is not None
+        constraints = self.constraints
+        return np.sqrt(constraints.squared_row_norms(self.units)) if constraints else np.zeros(0)
+
+    def recession(self, z: Array, direction: Array) -> Array:
+        """Each row's part of the objective's rate far out along a line; +inf if forbidden."""
+        smooth = [term.recession(z[rows], direction[rows]) for term, rows in self.term_rows]
+        others = [part.recession(direction[rows]) for part, rows in self.parts]
+        return np.concatenate([np.zeros(0), *smooth, *others])

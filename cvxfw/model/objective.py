@@ -1,0 +1,62 @@
+"""The function that the solver minimises."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.model.terms import Hessian, Term
+from cvxfw.operators.base import Operator
+
+
+class Objective:
+    """f(X) = g(A(X)), where g is the sum of `terms`, which own the rows of A in order."""
+
+    def __init__(self, operator: Operator, terms: Sequence[Term], is_complex: bool) -> None:
+        self.operator, self.terms, self.is_complex = operator, terms, is_complex
+        self.n = operator.n
+        self.dtype = complex if is_complex else float
+        self.is_quadratic = all(term.is_quadratic for term in terms)
+        self.has_exact_hessian = all(term.has_exact_hessian for term in terms)
+        self.is_spectral = any(term.is_spectral for term in terms)
+        self._shared: dict[str, Array] = {}
+        self.rows: list[slice] = []
+        #: The rows that the terms own. Any further rows of A do not enter f.
+        self.size = 0
+        for term in terms:
+            self.rows.append(slice(self.size, self.size + term.size))
+            self.size += term.size
+
+    def with_terms(self, terms: Sequence[Term]) -> "Objective":
+        """Another function of the same measurements."""
+        other = Objective(self.operator, terms, self.is_complex)
+        other._shared = self._shared
+        return other
+
+    def evaluate(self, z: Array) -> tuple[float, Array]:
+        """g(z) and its gradient. Outside the domain the value is +inf and the gradient is void."""
+        slope, value = np.empty(len(z)), 0.0
+        slope[self.size :] = 0
+        for term, rows in zip(self.terms, self.rows, strict=True):
+            value += term.evaluate(z[rows], slope[rows])
+        return (value if np.isfinite(value) else np.inf), slope
+
+    def hessian(self, z: Array) -> Hessian:
+        parts = [(t.hessian(z[rows]), rows) for t, rows in zip(self.terms, self.rows, strict=True)]
+        if len(parts) == 1 and self.size == len(z):
+            return parts[0][0]
+
+        def apply(change: Array) -> Array:
+            result = np.zeros(change.shape)
+            for part, rows in parts:
+                result[..., rows] = part(change[..., rows])
+            return result
+
+        return apply
+
+    @property
+    def center(self) -> Array:
+        """The measurements of I/n."""
+        if "center" not in self._shared:
+            self._shared["center"] = self.operator.of_identity() / self.n
+        return self._shared["center"]

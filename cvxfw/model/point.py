@@ -1,0 +1,107 @@
+"""A feasible matrix with what the objective says there."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxfw.arrays import EPS, Array, norm
+from cvxfw.model.iterate import Iterate
+from cvxfw.model.objective import Objective
+
+
+class Point:
+    """X with its measurements z, the value g(z) and the slope w = ∇g(z), so that G = A*(w).
+
+    It is made from a factor or from an `Iterate`, and derives the other on demand.
+    """
+
+    def __init__(self, objective: Objective, z: Array, is_exact: bool) -> None:
+        self.objective, self.z = objective, z
+        #: False if z was carried along by updates, and so may have drifted from X.
+        self.is_exact = is_exact
+        self.value, self.slope = objective.evaluate(z)
+        #: ⟨G, X⟩, which at the optimum is the lowest eigenvalue of G.
+        self.level = float(self.slope @ z)
+        if not np.isfinite(self.level):
+            self.value = np.inf
+
+    @classmethod
+    def at(cls, objective: Objective, factor: Array) -> "Point":
+        factor = np.ascontiguousarray(factor / norm(factor), objective.dtype)
+        return cls.from_prepared(objective, factor, objective.operator.prepare(factor))
+
+    @classmethod
+    def from_prepared(cls, objective: Objective, factor: Array, prepared: object) -> "Point":
+        point = cls(objective, objective.operator.pair(prepared, prepared), True)
+        point.factor, point.prepared = factor, prepared
+        return point
+
+    @classmethod
+    def updated(cls, objective: Objective, iterate: Iterate, z: Array) -> "Point":
+        point = cls(objective, z, False)
+        point.iterate = iterate
+        return point
+
+    def recombined(self, mix: Array) -> "Point":
+        """The point with the factor Y @ mix, rescaled. It needs no pass over the data."""
+        mix = mix / norm(self.factor @ mix)
+        prepared = self.objective.operator.recombined(self.prepared, mix)
+        return Point.from_prepared(self.objective, self.factor @ mix, prepared)
+
+    @classmethod
+    def compressed(cls, objective: Objective, factor: Array) -> "Point":
+        """With orthogonal columns, and without those that are rounding error."""
+        iterate = Iterate.from_factor(factor)
+        point = cls.at(objective, iterate.factor())
+        point.iterate = iterate
+        return point
+
+    def rebuilt(self) -> "Point":
+        return Point.compressed(self.objective, self.factor)
+
+    def under(self, objective: Objective) -> "Point":
+        """The same matrix, for another function of the same measurements."""
+        return Point.from_prepared(objective, self.factor, self.prepared)
+
+    @property
+    def rank(self) -> int:
+        return self.factor.shape[1] if "factor" in vars(self) else self.iterate.rank
+
+    @property
+    def is_finite(self) -> bool:
+        return self.value < np.inf
+
+    @cached_property
+    def factor(self) -> Array:
+        return self.iterate.factor()
+
+    @cached_property
+    def iterate(self) -> Iterate:
+        return Iterate.from_factor(self.factor)
+
+    @cached_property
+    def prepared(self) -> object:
+        return self.objective.operator.prepare(self.factor)
+
+    @cached_property
+    def residual(self) -> Array:
+        """(G − level · I) Y: half the gradient of f along the sphere of factors."""
+        product = self.objective.operator.adjoint(self.slope)(self.prepared)
+        return np.ascontiguousarray(product - self.level * self.factor)
+
+    @cached_property
+    def noise(self) -> float:
+        """A bound on the rounding error of `value`."""
+        products = self.slope * self.z
+        return 16 * EPS * (abs(self.value) + float(np.abs(products, out=products).sum()))
+
+    def resolved_change(self, value: float, by_rates: float) -> float:
+        """`value − self.value`, or the trapezoid rule's estimate where that is as good.
+
+        The gap is first order in the error of X and f is second order, so the last steps change
+        f by far less than its rounding. Rates still tell them apart.
+        """
+        direct = value - self.value
+        difference = abs(direct - by_rates)
+        is_rounding = difference <= 16 * EPS * abs(value) or difference <= self.noise
+        return by_rates if is_rounding and value < np.inf else direct

@@ -1,0 +1,149 @@
+"""Functions of a Hermitian matrix, defined in `autograd.numpy`.
+
+Each reads the Hermitian part of its argument, and is NaN outside its domain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, primitive
+from autograd.tracer import getval
+
+from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part
+from cvxfw.model.functions import hermitian
+from cvxfw.model.losses import Entropy, InteriorPower, Log, Loss
+
+
+@dataclass(frozen=True)
+class SpectralSum:
+    """Σ loss(λ_i) over the eigenvalues. A `closed` one is finite on singular matrices."""
+
+    loss: Loss
+    closed: bool = False
+
+    def __call__(self, matrix: Traced) -> Traced:
+        if not np.isfinite(getval(matrix)).all():
+            return np.nan
+        values = anp.linalg.eigh(hermitian(matrix))[0]
+        correction = _in_domain(getval(values), self.closed) - getval(values)
+        return anp.sum(self.loss.value(values + correction))
+
+    def decompose(self, matrix: Array) -> tuple[Array, Array]:
+        return _decompose(matrix, self.closed)
+
+    def value_and_gradient(self, matrix: Array) -> tuple[float, Array]:
+        values, vectors = self.decompose(matrix)
+        gradient = (vectors * self.loss.slope(values)) @ dagger(vectors)
+        return float(self.loss.value(values).sum()), gradient
+
+    def hessian(self, matrix: Array) -> Callable[[Array], Array]:
+        """The derivative of the gradient; it takes one matrix or a stack of them."""
+        values, vectors = self.decompose(matrix)
+        kernel = _divided_differences(values, self.loss.slope, self.loss.curvature)
+        back = dagger(vectors)
+
+        def apply(change: Array) -> Array:
+            rotated = back @ change @ vectors
+            return vectors @ (kernel * (rotated + rotated.conj().swapaxes(-1, -2)) / 2) @ back
+
+        return apply
+
+
+LOG_DET = SpectralSum(Log())
+TRACE_INVERSE = SpectralSum(InteriorPower(-1.0))
+ENTROPY = SpectralSum(Entropy(), closed=True)
+
+
+def _decompose(matrix: Array, closed: bool) -> tuple[Array, Array]:
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan), np.eye(len(matrix), dtype=matrix.dtype)
+    values, vectors = np.linalg.eigh(hermitian_part(matrix))
+    return _in_domain(values, closed), vectors
+
+
+def _in_domain(values: Array, closed: bool) -> Array:
+    """The eigenvalues, or NaN outside the domain.
+
+    Eigenvalues at the rounding floor have no sign. A closed function raises them to the floor,
+    which moves its value by rounding only; for the others they lie outside the domain.
+    """
+    floor = 4 * EPS * np.abs(values).max()
+    if closed and values[0] >= -len(values) * floor:
+        return np.maximum(values, floor)
+    return values if values[0] > floor else np.full_like(values, np.nan)
+
+
+def _divided_differences(
+    points: Array, function: Callable[[Array], Array], derivative: Callable[[Array], Array]
+) -> Array:
+    spacing, middle = np.subtract.outer(points, points), np.add.outer(points, points) / 2
+    close = np.abs(spacing) <= 1e-5 * np.abs(middle)
+    values = function(points)
+    slopes = np.subtract.outer(values, values) / np.where(close, 1, spacing)
+    return np.where(close, derivative(middle), slopes)
+
+
+def _cotangent(gradient: Array, argument: Array) -> Array:
+    """autograd's convention is the conjugate of the gradient."""
+    return gradient.conj() if np.iscomplexobj(argument) else gradient.real
+
+
+def matrix_fraction(columns: Traced, matrix: Traced) -> Traced:
+    """tr(Vᴴ P⁻¹ V)."""
+    if np.isnan(_decompose(getval(matrix), closed=False)[0][0]):
+        return np.nan
+    stacked = anp.reshape(columns, (len(matrix), -1))
+    if anp.iscomplexobj(stacked) or anp.iscomplexobj(matrix):
+        stacked, matrix = stacked + 0j, matrix + 0j
+    return anp.real(anp.sum(anp.conj(stacked) * anp.linalg.solve(hermitian(matrix), stacked)))
+
+
+@primitive
+def nuclear_norm(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix, "nuc"))
+
+
+def _polar_factor(matrix: Array) -> Array:
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    return np.asarray((left * (singular > len(singular) * EPS * singular[0])) @ right)
+
+
+defvjp(nuclear_norm, lambda _, x: lambda g: g * _cotangent(_polar_factor(x), x))
+
+
+def _logarithm(matrix: Array) -> Array:
+    values, vectors = _decompose(matrix, closed=True)
+    return (vectors * np.log(values)) @ dagger(vectors)
+
+
+@primitive
+def _trace_log(weight: Array, matrix: Array) -> float:
+    """tr(X log Y), which is finite only if X vanishes on the kernel of Y.
+
+    It is a primitive, since autograd's derivative of eigenvectors is wrong at repeated eigenvalues.
+    """
+    values, vectors = _decompose(matrix, closed=True)
+    masses = np.einsum("ij,ij->j", vectors.conj(), weight @ vectors).real
+    on_kernel = masses[values <= 4 * EPS * values[-1]].sum()
+    return float(masses @ np.log(values)) if on_kernel <= 1e-12 * masses.sum() else np.nan
+
+
+def _trace_log_by_matrix(weight: Array, matrix: Array) -> Array:
+    values, vectors = _decompose(matrix, closed=True)
+    kernel = _divided_differences(values, np.log, np.reciprocal)
+    rotated = dagger(vectors) @ hermitian_part(weight) @ vectors
+    return _cotangent(vectors @ (kernel * rotated) @ dagger(vectors), matrix)
+
+
+defvjp(
+    _trace_log,
+    lambda _, x, y: lambda g: g * _cotangent(_logarithm(y), x),
+    lambda _, x, y: lambda g: g * _trace_log_by_matrix(x, y),
+)
+
+
+def relative_entropy(first: Traced, second: Traced) -> Traced:
+    """tr(X (log X − log Y))."""
+    return -ENTROPY(first) - _trace_log(first, second)

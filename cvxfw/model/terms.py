@@ -1,0 +1,179 @@
+"""The summands of g. Each owns a run of the measurements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import autograd.numpy as anp
+import numpy as np
+
+from cvxfw.arrays import EPS, Array, Traced, hermitian_part, pack, unpack
+from cvxfw.model.functions import unpacked
+from cvxfw.model.losses import Loss
+from cvxfw.model.spectral import SpectralSum
+from cvxfw.model.tracing import by_autograd
+from cvxfw.threads import blocks, over_ranges
+
+#: Takes one change of the measurements, or several as rows, to the change of the gradient.
+Hessian = Callable[[Array], Array]
+
+_CACHED_NUMBERS = 2**15
+#: autograd keeps every intermediate, so a long sum is traced in pieces.
+_TRACED_NUMBERS = 2**17
+
+
+class Term(ABC):
+    """A convex function of `size` real numbers."""
+
+    size: int
+    is_quadratic = False
+    #: Whether `hessian` is in closed form, and so cheap for many changes at once.
+    has_exact_hessian = True
+    #: Whether the curvature follows the eigenvalues of a matrix, so that it wants full rank.
+    is_spectral = False
+
+    @abstractmethod
+    def evaluate(self, z: Array, slope: Array) -> float:
+        """Returns the value, not finite outside the domain, and writes the gradient to `slope`."""
+
+    @abstractmethod
+    def hessian(self, z: Array) -> Hessian: ...
+
+
+class Smooth(Term):
+    """A term of the user's objective. The certificate sees it through its definition."""
+
+    @abstractmethod
+    def definition(self, z: Traced) -> Traced:
+        """The value, in `autograd.numpy`."""
+
+    @abstractmethod
+    def recession(self, z: Array, direction: Array) -> Array:
+        """Each row's part of the limit of the slope along z + t · direction, or more.
+
+        It is +inf where the term grows faster than t, or the line leaves the domain.
+        """
+
+    def trace(self, z: Array, slope: Array) -> float:
+        """As `evaluate`, but by autograd."""
+        value, slope[:] = by_autograd(self.definition)(z)
+        return value
+
+    def sides(self) -> Array:
+        """The size that each row's constant gives it, or zero."""
+        return np.zeros(self.size)
+
+    def vanishes(self, z: Array, allowance: Array) -> bool:
+        """Whether the least value is 0, and is reached by moving no row beyond its allowance."""
+        return False
+
+
+class Separable(Smooth):
+    """Σ weights[k] · loss(z[k] + offset[k]).
+
+    A zero weight switches its entry off, also where the loss is infinite.
+    """
+
+    def __init__(self, loss: Loss, weights: Array, offset: Array | None) -> None:
+        self.size, self.is_quadratic = len(weights), loss.is_quadratic
+        self._loss, self._weights, self._offset = loss, weights, offset
+        # Raising the unused entries to 1 puts them inside every domain.
+        self._floor = None if weights.all() else np.where(weights, -np.inf, 1).astype(np.float32)
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        def share(start: int, stop: int) -> float:
+            total = 0.0
+            for block in blocks(start, stop, _CACHED_NUMBERS):
+                x, weights = self._argument(z[block], block), self._weights[block]
+                total += float(weights @ self._loss.value(x))
+                np.multiply(weights, self._loss.slope(x), out=slope[block])
+            return total
+
+        return sum(over_ranges(share, self.size, 4 * _CACHED_NUMBERS))
+
+    def hessian(self, z: Array) -> Hessian:
+        diagonal = self._weights.copy()
+        for block in blocks(0, self.size, _CACHED_NUMBERS):
+            diagonal[block] *= self._loss.curvature(self._argument(z[block], block))
+        return lambda change: change * diagonal
+
+    def definition(self, z: Traced) -> Traced:
+        return self._defined(z, slice(None))
+
+    def trace(self, z: Array, slope: Array) -> float:
+        total = 0.0
+        for block in blocks(0, self.size, _TRACED_NUMBERS):
+            value, slope[block] = by_autograd(partial(self._defined, block=block))(z[block])
+            total += value
+        return total
+
+    def recession(self, z: Array, direction: Array) -> Array:
+        return _far_rates(self._loss, self._weights, direction)
+
+    def sides(self) -> Array:
+        offset = np.zeros(self.size) if self._offset is None else np.abs(self._offset)
+        return np.maximum(offset, self._loss.natural_size)
+
+    def vanishes(self, z: Array, allowance: Array) -> bool:
+        if not self._loss.is_misfit:
+            return not self._weights.any()
+        x = self._argument(z, slice(None))
+        nearest = np.sign(x) * np.maximum(np.abs(x) - allowance, 0)
+        return not (self._weights * self._loss.slope(nearest)).any()
+
+    def _defined(self, z: Traced, block: slice) -> Traced:
+        return anp.dot(self._weights[block], self._loss.value(self._argument(z, block)))
+
+    def _argument(self, z: Traced, block: slice) -> Traced:
+        """`z` holds the rows of the block alone."""
+        x = z if self._offset is None else z + self._offset[block]
+        return x if self._floor is None else anp.maximum(x, self._floor[block])
+
+
+def _far_rates(loss: Loss, weights: Array | float, direction: Array) -> Array:
+    rates = weights * direction * np.where(direction < 0, *loss.asymptotes)
+    return np.where(weights * direction == 0, 0.0, np.where(np.isnan(rates), np.inf, rates))
+
+
+class Spectral(Smooth):
+    """weight · function(z + offset), with z a packed square matrix."""
+
+    is_spectral = True
+
+    def __init__(
+        self, function: SpectralSum, weight: float, offset: Array, n: int, is_complex: bool
+    ) -> None:
+        self.size = len(offset)
+        self._function, self._weight, self._offset = function, weight, offset
+        self._shape, self._is_complex = (n, n), is_complex
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        value, gradient = self._function.value_and_gradient(self._matrix(z))
+        slope[:] = self._weight * pack(gradient)
+        return self._weight * value
+
+    def hessian(self, z: Array) -> Hessian:
+        derivative = self._function.hessian(self._matrix(z))
+
+        def apply(change: Array) -> Array:
+            stack = unpack(change, (-1, *self._shape), self._is_complex)
+            return self._weight * pack(derivative(stack)).reshape(change.shape)
+
+        return apply
+
+    def definition(self, z: Traced) -> Traced:
+        matrix = unpacked(z + self._offset, self._shape, self._is_complex)
+        return self._weight * self._function(matrix)
+
+    def recession(self, z: Array, direction: Array) -> Array:
+        matrix = hermitian_part(unpack(direction, self._shape, self._is_complex))
+        values = np.linalg.eigvalsh(matrix)
+        values[np.abs(values) <= 4 * len(values) * EPS * np.abs(values).max()] = 0
+        rate = _far_rates(self._function.loss, self._weight, values).sum()
+        return np.full(self.size, rate / self.size)
+
+    def sides(self) -> Array:
+        return np.abs(self._offset)
+
+    def _matrix(self, z: Array) -> Array:
+        return unpack(z + self._offset, self._shape, self._is_complex)

@@ -1,0 +1,73 @@
+"""An operator after a change of variable."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger
+from cvxfw.operators.base import Operator, Prepared
+
+
+class FactorMap(Protocol):
+    """X = E Z Eᴴ, for a Z of order `n`."""
+
+    @property
+    def n(self) -> int: ...
+
+    def expand(self, factor: Array) -> Array:
+        """E Y."""
+
+    def expand_adjoint(self, columns: Array) -> Array:
+        """Eᴴ C, along the last axis but one."""
+
+    def expand_scales(self, scales: Array) -> Array:
+        """The row norms of E diag(scales)."""
+
+    def of_identity(self, source: Operator) -> Array:
+        """The measurements of E Eᴴ."""
+
+
+class Substituted(Operator[Prepared]):
+    """`source` as a function of Z. Unless Z `is_complex`, only real parts act on it."""
+
+    def __init__(self, source: Operator[Prepared], change: FactorMap, is_complex: bool) -> None:
+        self._source, self._change, self._is_complex = source, change, is_complex
+        self.n, self.size = change.n, source.size
+
+    def prepare(self, factor: Array) -> Prepared:
+        return self._source.prepare(self._change.expand(factor))
+
+    def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
+        return self._source.recombined(prepared, mix)
+
+    def pair(self, left: Prepared, right: Prepared) -> Array:
+        return self._source.pair(left, right)
+
+    def adjoint(self, weights: Array) -> Callable[[Prepared], Array]:
+        apply = self._source.adjoint(weights)
+        return lambda prepared: self._pulled(apply(prepared))
+
+    def matrix(self, weights: Array) -> Array:
+        return self._pulled(dagger(self._pulled(self._source.matrix(weights))))
+
+    def of_identity(self) -> Array:
+        return self._change.of_identity(self._source)
+
+    def jacobian(self, factor: Array) -> Array:
+        return self._pulled(self._source.jacobian(self._change.expand(factor)))
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        return self._source.squared_row_norms(self._change.expand_scales(scales))
+
+    def product_cost(self, columns: int) -> float:
+        return self._source.product_cost(columns)
+
+    def matrix_cost(self) -> float:
+        return self._source.matrix_cost()
+
+    def describe(self) -> str:
+        return self._source.describe()
+
+    def _pulled(self, columns: Array) -> Array:
+        return self._change.expand_adjoint(columns if self._is_complex else np.real(columns))

@@ -1,0 +1,128 @@
+"""Makes rough rays and Farkas combinations exact to rounding, as the certificate asks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, quotient, row_norms, unpack
+from cvxfw.certificate.infeasibility import PSD_SHARE, combination, surplus
+from cvxfw.certificate.sizes import gradient_terms
+from cvxfw.certificate.unboundedness import falls_without_end, ray_moves
+from cvxfw.model.evidence import Farkas
+from cvxfw.model.model import Model
+
+
+@dataclass(frozen=True)
+class CleaningTuning:
+    #: Gauss-Newton steps halve the error of a semidefinite row, so a ray may need this many.
+    ray_steps: int = 40
+    farkas_steps: int = 12
+    lsqr_steps: int = 100
+    #: A row of the ray, or a multiplier, that has shrunk to this share is on its way to zero.
+    vanishing: float = 1e-3
+    #: Rows that move by less than this share of their terms are held still, in case they must be.
+    nearly_still: float = 1e-3
+    #: A combination that is further than this from PSD is not worth cleaning.
+    hopeless: float = 0.05
+    #: Cleaning a combination takes dense eigenvectors.
+    largest_order: int = 1500
+
+
+TUNING = CleaningTuning()
+
+
+def cleaned_ray(model: Model, z: Array, rough: Array) -> Array | None:
+    """A direction near `rough` along which the objective falls without end from z, or None."""
+    assert model.units is not None
+    units, is_held = model.units[:, None], np.zeros(model.operator.size, bool)
+    direction = rough
+    for _ in range(TUNING.ray_steps):
+        left, singular, _ = np.linalg.svd(direction / units, full_matrices=False)
+        scaled = (left * singular)[:, singular > TUNING.vanishing * singular[:1]]
+        lengths = row_norms(scaled)
+        direction = units * scaled * (lengths > TUNING.vanishing * lengths.max())[:, None]
+        if falls_without_end(model, z, direction):
+            return direction
+        moves, sizes = ray_moves(model, direction)
+        rates = model.recession(z, moves)
+        is_held |= (rates == np.inf) | (np.abs(moves) < TUNING.nearly_still * sizes)
+        if not (rates[~is_held].sum() < 0 and moves[is_held].any()):
+            return None
+        scales = quotient(1.0 * is_held, sizes)
+        direction = direction + factor_step(model, direction, scales, -moves)
+    return None
+
+
+def factor_step(model: Model, factor: Array, scales: Array, change: Array) -> Array:
+    """The least relative move of the factor's rows that changes the measurements by `change`.
+
+    That holds to first order, in the least squares that `scales` weighs.
+    """
+    operator, lengths = model.operator, row_norms(factor)[:, None]
+    prepared, dtype = operator.prepare(factor), model.smooth.dtype
+
+    def forward(flat: Array) -> Array:
+        move = lengths * unpack(flat, factor.shape, model.is_complex)
+        return 2 * scales * operator.pair(prepared, operator.prepare(move))
+
+    def backward(weights: Array) -> Array:
+        product = 2 * lengths * operator.adjoint(scales * weights)(prepared)
+        return pack(np.asarray(product if model.is_complex else product.real, dtype))
+
+    size = factor.size * (1 + model.is_complex)
+    flat = least_squares(forward, backward, size, scales * change)
+    return lengths * unpack(flat, factor.shape, model.is_complex)
+
+
+def cleaned_farkas(model: Model, rough: Farkas) -> Farkas:
+    """Multipliers near the rough ones whose matrix is PSD to rounding, if they are found."""
+    assert model.units is not None
+    weights, operator, rows = combination(model, rough), model.operator, model.constraint_rows
+    if model.trace.is_stated or model.n > TUNING.largest_order or not surplus(model, weights) > 0:
+        return rough
+    shares = np.abs(weights[rows]) * (model.constraint_unit_sizes + model.sides[rows])
+    weights[rows] *= shares > TUNING.vanishing**2 * shares.max()
+    for _ in range(TUNING.farkas_steps):
+        terms = gradient_terms(model, weights, model.units)
+        scaling = quotient(np.ones(model.n), np.sqrt(terms))[:, None]
+        matrix = operator.matrix(weights)
+        matrix = scaling * (matrix if model.is_complex else matrix.real) * scaling.T
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] >= -PSD_SHARE / 2 or not surplus(model, weights) > 0:
+            break
+        is_null = values < min(-10 * values[0], TUNING.hopeless)
+        moved = annihilating(model, weights, scaling * vectors[:, is_null], np.abs(weights))
+        moved *= np.abs(moved) > TUNING.vanishing * np.abs(weights)
+        weights = combination(model, Farkas(moved[rows]))
+    return Farkas(weights[rows])
+
+
+def annihilating(model: Model, weights: Array, basis: Array, freedom: Array) -> Array:
+    """The nearest weights with Vᴴ A*(w) V = 0, where weight k moves in units of `freedom[k]`."""
+    operator, dtype, shape = model.operator, model.smooth.dtype, (basis.shape[1],) * 2
+    basis = basis.astype(dtype)
+    prepared = operator.prepare(basis)
+
+    def compressed(given: Array) -> Array:
+        product = dagger(basis) @ operator.adjoint(given)(prepared)
+        return pack(np.asarray(product if model.is_complex else product.real, dtype))
+
+    def backward(flat: Array) -> Array:
+        mix = hermitian_part(unpack(flat, shape, model.is_complex))
+        return freedom * operator.pair(prepared, operator.recombined(prepared, mix))
+
+    step = least_squares(
+        lambda move: compressed(freedom * move), backward, len(weights), -compressed(weights)
+    )
+    return weights + freedom * step
+
+
+def least_squares(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array], size: int, right: Array
+) -> Array:
+    system = LinearOperator((len(right), size), forward, backward, dtype=float)
+    return np.asarray(
+        lsqr(system, right, atol=EPS**0.5, btol=EPS**0.5, iter_lim=TUNING.lsqr_steps)[0]
+    )

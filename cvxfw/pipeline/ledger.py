@@ -1,0 +1,51 @@
+"""Keeps the best point and the best dual bound apart, and pairs them."""
+
+from dataclasses import dataclass
+
+from cvxfw.certificate.optimality import judge_optimal
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.verdict import Verdict
+from cvxfw.model.evidence import Candidate
+from cvxfw.model.model import Model
+from cvxfw.spectrum.choice import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    candidate: Candidate
+    verdict: Verdict
+
+
+class Ledger:
+    """`best` is the entry that has come closest to being certified."""
+
+    def __init__(self, model: Model, tolerances: Tolerances) -> None:
+        self._model, self._tolerances = model, tolerances
+        self._point: Entry | None = None
+        self._bound: Entry | None = None
+        self.best: Entry | None = None
+
+    def enter(self, candidate: Candidate, is_late: Clock) -> Verdict:
+        """The candidate's own verdict."""
+        entry = self._judged(candidate, is_late)
+        if entry.verdict.proven is None:
+            self._point = min(self._point or entry, entry, key=self._rank_of_point)
+            self._bound = max(self._bound or entry, entry, key=lambda own: own.verdict.bound)
+            if self._point is not self._bound and entry in (self._point, self._bound):
+                pair = Candidate(self._point.candidate.factor, self._bound.candidate.dual)
+                self._judged(pair, is_late)
+        return entry.verdict
+
+    def _judged(self, candidate: Candidate, is_late: Clock) -> Entry:
+        entry = Entry(candidate, judge_optimal(self._model, candidate, self._tolerances, is_late))
+        self.best = min(entry, self.best or entry, key=self._rank)
+        return entry
+
+    def _rank_of_point(self, entry: Entry) -> tuple[bool, float, float]:
+        verdict = entry.verdict
+        violation = max(verdict.infeasibility, self._tolerances.feasibility)
+        return verdict.value == float("inf"), violation, verdict.value
+
+    def _rank(self, entry: Entry) -> tuple[bool, tuple[bool, float, float], float]:
+        """A proof first, then the better point, then the smaller gap."""
+        return entry.verdict.proven is None, self._rank_of_point(entry), entry.verdict.gap

@@ -1,0 +1,191 @@
+"""Runs the solver on the unit spectrahedron, and maps what it proposes back to the model.
+
+Without a stated trace it works inside a provisional bound, which is raised while X presses against
+it. Each time that the search is resumed after a candidate, it aims higher.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.certificate.sizes import constraint_references
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
+from cvxfw.model.iterate import Iterate
+from cvxfw.model.model import Model
+from cvxfw.model.point import Point
+from cvxfw.pipeline.cleaning import cleaned_farkas, cleaned_ray
+from cvxfw.pipeline.first_bound import first_bound
+from cvxfw.records import Refinement, Step, Stop
+from cvxfw.reductions.congruence import trace_congruence
+from cvxfw.reductions.trace import UnitTrace
+from cvxfw.solver.accuracy import Accuracy
+from cvxfw.solver.events import Contradiction, Descent, Event, Iteration
+from cvxfw.solver.interior import interior_point
+from cvxfw.solver.loop import Loop, Outcome
+from cvxfw.solver.multipliers import Estimate, minimise_with_multipliers
+from cvxfw.solver.settings import Settings
+from cvxfw.solver.start import first_point
+from cvxfw.spectrum.gradient import GapBound
+
+
+@dataclass(frozen=True)
+class SearchTuning:
+    #: X presses against a bound of which it uses this share.
+    cramped: float = 0.9
+    #: The bound then grows by this factor, up to this multiple of the first.
+    growth: float = 5.0
+    most_growth: float = 1e12
+    #: A candidate that the certificate rejects is followed by one this many times more accurate,
+    #: down to this share of the first aim.
+    tightening: float = 10.0
+    least_strictness: float = 1e-16
+
+
+TUNING = SearchTuning()
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """An event of the solver, with its point as a candidate for the model."""
+
+    event: Descent | Iteration
+    candidate: Callable[[], Candidate]
+
+
+Proposal = Progress | Candidate | Farkas | Ray
+
+
+class Search:
+    """Iterating over it yields proposals. Afterwards `stop` says why there are no more."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        tolerances: Tolerances,
+        start: Array | None,
+        multipliers: Array,
+        is_bare_start: bool = False,
+    ) -> None:
+        self._model, self._settings, self._tolerances = model, settings, tolerances
+        self._congruence = trace_congruence(model)
+        self._plain = self._congruence.apply(model)
+        self._start = None if start is None else self._congruence.contract(start)
+        self._estimate, self._is_bare_start = Estimate(multipliers), is_bare_start
+        self._step = Step.START
+        self.stop = Stop.STALLED
+
+    def __iter__(self) -> Iterator[Proposal]:
+        trace, strictness, ray = self._model.trace, 1.0, None
+        total = trace.bound if trace.is_equality else first_bound(self._plain, self._start)
+        ceiling = trace.bound if trace.is_stated else TUNING.most_growth * total
+        while strictness >= TUNING.least_strictness and not self._is_out_of_time():
+            unit = UnitTrace(self._model.n, total, not trace.is_equality)
+            may_grow = total < trace.bound and ray is None
+            outcome = yield from self._solve_within(unit, strictness, may_grow)
+            if outcome is not None:
+                point = outcome.last.point
+                candidate = self._candidate(unit, point, outcome.last.bound)
+                self._start = unit.expand(point.factor)
+                is_cramped = total < trace.bound and unit.used(point.factor) > TUNING.cramped
+                if ray is not None:
+                    yield Ray(candidate.factor, ray)
+                elif not is_cramped:
+                    yield candidate
+                    if not outcome.is_met and total in (trace.bound, np.inf):
+                        return
+                    if total < trace.bound < np.inf:
+                        total = trace.bound
+                    elif not outcome.is_met:
+                        return
+                    else:
+                        strictness /= TUNING.tightening
+                    continue
+                elif not trace.is_stated:
+                    ray = cleaned_ray(self._model, point.z, candidate.factor)
+                    if ray is not None:
+                        # If the point is not feasible yet, the next solve goes on until it is.
+                        yield Ray(candidate.factor, ray)
+                        continue
+            if total >= ceiling:
+                self.stop = Stop.STALLED if trace.is_stated else Stop.TRACE_GROWS
+                return
+            total = min(total * TUNING.growth, trace.bound)
+
+    def _is_out_of_time(self) -> bool:
+        return self._step != Step.START and self._settings.is_late()
+
+    def _solve_within(
+        self, unit: UnitTrace, strictness: float, may_grow: bool
+    ) -> Generator[Proposal, None, Outcome | None]:
+        """None if no point was found at which the objective is finite."""
+        model, settings, tolerances = unit.apply(self._plain), self._settings, self._tolerances
+        given = None if self._start is None else unit.contract(self._start)
+        if given is not None:
+            given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
+        point = first_point(model.objective, given, settings.refine, settings.rng)
+        if (point := point or interior_point(model, settings)) is None:
+            return None
+        if settings.beta is not None:
+            stretch = (unit.total or 1.0) * self._congruence.stretch**2
+            settings = replace(settings, beta=settings.beta * stretch**2)
+        settings = replace(settings, refine=False) if self._is_bare_start else settings
+        accuracy = Accuracy(
+            model,
+            tolerances.eps_abs,
+            tolerances.relative,
+            tolerances.eps_rel is None,
+            tolerances.feasibility,
+            strictness,
+            lambda factor: may_grow and unit.used(factor) > TUNING.cramped,
+        )
+        step, self._step = self._step, Step.OUTER
+        yield self._proposal(unit, Descent(Refinement.BEGIN, point, np.nan, 0.0))
+        if not model.dualized:
+            events = Loop(settings).minimise(point, accuracy.target(), step)
+            del point  # Its measurements can take gigabytes.
+            return (yield from _mapped(events, partial(self._proposal, unit)))
+
+        def references(factor: Array) -> Array:
+            return constraint_references(self._model, self._expanded(unit, factor))
+
+        # The penalty is for rows of unit length, which grow with the bound.
+        known = self._estimate
+        estimate = replace(known, penalty=known.penalty and known.penalty * (unit.total or 1) ** 2)
+        rounds = minimise_with_multipliers(point, estimate, accuracy, references, settings, step)
+        outcome, estimate = yield from _mapped(rounds, partial(self._proposal, unit))
+        self._estimate = replace(estimate, penalty=(estimate.penalty or 0) / (unit.total or 1) ** 2)
+        return outcome
+
+    def _proposal(self, unit: UnitTrace, event: Event) -> Proposal:
+        if isinstance(event, Contradiction):
+            return cleaned_farkas(self._model, Farkas(event.multipliers))
+        bound = event.bound if isinstance(event, Iteration) else None
+        return Progress(event, partial(self._candidate, unit, event.point, bound))
+
+    def _candidate(self, unit: UnitTrace, point: Point, bound: GapBound | None) -> Candidate:
+        spectrum = None
+        if bound is not None:
+            found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
+            spectrum = unit.expand_spectrum(found, point.factor)
+        dual = Dual(point.z, point.slope[self._model.smooth.size :], spectrum)
+        return Candidate(self._expanded(unit, unit.trimmed(point.iterate.factor())), dual)
+
+    def _expanded(self, unit: UnitTrace, factor: Array) -> Array:
+        return self._congruence.expand(unit.expand(factor))
+
+
+def _mapped(
+    events: Generator[Event, None, T], change: Callable[[Event], Proposal]
+) -> Generator[Proposal, None, T]:
+    while True:
+        try:
+            yield change(next(events))
+        except StopIteration as end:
+            return end.value

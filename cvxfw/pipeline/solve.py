@@ -1,0 +1,146 @@
+"""The solver proposes, and the certificate decides."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger
+from cvxfw.certificate.infeasibility import judge_infeasible
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.unboundedness import judge_unbounded
+from cvxfw.certificate.verdict import Verdict
+from cvxfw.errors import UnsupportedProblemError
+from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.model import Model
+from cvxfw.pipeline.ledger import Ledger
+from cvxfw.pipeline.run import Run
+from cvxfw.pipeline.search import Progress, Proposal, Search
+from cvxfw.records import Refinement, Stop
+from cvxfw.reductions.equilibration import equilibrated
+from cvxfw.solver.events import Iteration
+from cvxfw.solver.settings import Figures, Settings
+from cvxfw.spectrum.choice import Clock
+from cvxfw.threads import own_threads
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The factor is feasible for the cone and the trace. It is empty if X has no value."""
+
+    stop: Stop
+    factor: Array
+    verdict: Verdict
+    #: An exception that ended the run, to be raised once the factor is stored.
+    interruption: BaseException | None = None
+
+
+def solve_model(
+    model: Model,
+    settings: Settings,
+    tolerances: Tolerances,
+    run: Run,
+    start: Array | None = None,
+    multipliers: Array | None = None,
+    tidied: Callable[[Array], Array] = lambda factor: factor,
+) -> Solution:
+    """`start` is a factor of X. `tidied` may improve each factor before it is judged."""
+    # Trial points outside the domain are routine, and are recognised by their value.
+    with own_threads(), np.errstate(all="ignore"):
+        model, size = equilibrated(model), model.operator.size - model.smooth.size
+        if multipliers is None or len(multipliers) != size:
+            multipliers = np.zeros(size)
+        search = Search(model, settings, tolerances, start, multipliers, run.max_iters == 1)
+        hearing = _Hearing(model, tolerances, run, tidied)
+        try:
+            stop = hearing.hear(search)
+            return hearing.solution(stop or run.limit() or search.stop, run.is_late)
+        except BaseException as error:
+            # Ctrl-C or a callback's error is raised again once the best point is stored.
+            if not hearing.has_point:
+                raise
+            solution = hearing.solution(Stop.INTERRUPTED, lambda: True)
+            verdict = replace(solution.verdict, proven=None)
+            return Solution(Stop.INTERRUPTED, solution.factor, verdict, error)
+
+
+class _Hearing:
+    """Records the solver's progress, and puts its proposals to the certificate."""
+
+    def __init__(
+        self, model: Model, tolerances: Tolerances, run: Run, tidied: Callable[[Array], Array]
+    ) -> None:
+        self._model, self._tolerances, self._run, self._tidied = model, tolerances, run, tidied
+        self._ledger = Ledger(model, tolerances)
+        self._unjudged: Progress | None = None
+        self._refutation: Verdict | None = None
+
+    @property
+    def has_point(self) -> bool:
+        return self._unjudged is not None or self._ledger.best is not None
+
+    def hear(self, proposals: Iterable[Proposal]) -> Stop | None:
+        """Until something is proven, a limit is reached, or there are no more."""
+        model, run = self._model, self._run
+        for proposal in proposals:
+            if isinstance(proposal, Progress):
+                if self._record(proposal) and (stop := run.limit()):
+                    return stop
+            elif isinstance(proposal, Candidate):
+                self._enter(proposal, run.is_late)
+                if self._ledger.best and self._ledger.best.verdict.proven:
+                    return self._ledger.best.verdict.proven
+            else:
+                verdict = (
+                    judge_infeasible(model, proposal, run.is_late)
+                    if isinstance(proposal, Farkas)
+                    else judge_unbounded(model, proposal, self._tolerances)
+                )
+                if verdict.proven:
+                    self._refutation = verdict
+                    return verdict.proven
+            del proposal  # Its measurements can take gigabytes.
+        return None
+
+    def solution(self, stop: Stop, is_late: Clock) -> Solution:
+        if self._refutation is not None:
+            return Solution(stop, np.zeros((self._model.n, 0)), self._refutation)
+        if self._unjudged is not None:
+            self._enter(self._unjudged.candidate(), is_late)
+        if (best := self._ledger.best) is None:
+            raise UnsupportedProblemError(
+                "The objective is not finite at any matrix that was found in the feasible set. "
+                "Check the arguments of log, log_det, sqrt, inv_pos and their kin: one that is "
+                "zero or negative for every feasible X, such as the probability of an impossible "
+                "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
+                "is finite, pass a factor of it as start."
+            )
+        return Solution(best.verdict.proven or stop, best.candidate.factor, best.verdict)
+
+    def _record(self, progress: Progress) -> bool:
+        """Whether it completed an iteration."""
+        event, self._unjudged = progress.event, progress
+        if isinstance(event, Iteration):
+            rank, updates = event.point.rank, event.rank_one_updates
+            self._run.record(
+                event.step, updates, event.figures, rank, lambda: progress.candidate().factor
+            )
+            return True
+        if event.step != Refinement.BEGIN:
+            value = event.point.value + self._model.constant
+            self._run.record_refinement(event.step.value, value, event.gap, event.point.rank)
+        return False
+
+    def _enter(self, candidate: Candidate, is_late: Clock) -> None:
+        was_recorded = self._unjudged is not None and isinstance(self._unjudged.event, Iteration)
+        self._unjudged = None
+        found = self._ledger.enter(candidate.mapped(self._presentable), is_late)
+        if was_recorded:
+            self._run.confirm(Figures(found.value, found.gap, found.infeasibility, found.tolerance))
+
+    def _presentable(self, factor: Array) -> Array:
+        """With orthogonal columns, the longest first. A rotation keeps the digits of small rows."""
+        factor = self._tidied(factor)
+        if not (factor.size and np.isfinite(factor).all()):
+            return factor
+        return factor @ dagger(np.linalg.svd(factor, full_matrices=False)[2])

@@ -1,0 +1,1 @@
+"""Changes of variable that simplify a model, each with its way back."""

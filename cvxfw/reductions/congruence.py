@@ -1,0 +1,94 @@
+"""X = T Z Tᴴ. It makes a weighted trace plain, changes the units, or restricts X to a face."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger, row_norms
+from cvxfw.model.model import Model, Trace
+from cvxfw.operators.base import Operator
+from cvxfw.operators.substituted import Substituted
+from cvxfw.reductions.reduction import substituted
+
+
+@dataclass(frozen=True)
+class Congruence:
+    """T is `matrix`, with the left inverse `inverse`. A vector stands for a diagonal matrix."""
+
+    matrix: Array
+    inverse: Array
+
+    @property
+    def n(self) -> int:
+        return self.matrix.shape[-1]
+
+    @property
+    def stretch(self) -> float:
+        """The spectral norm of T."""
+        return float(np.linalg.norm(self.matrix, 2 if self.matrix.ndim == 2 else np.inf))
+
+    def apply(self, model: Model) -> Model:
+        """For a T with Tᴴ W T = I, so that the trace becomes plain."""
+        reduced = substituted(model, self)
+        dualized = model.dualized
+        if dualized:
+            # Under a dense T the terms of a row cancel, and only probes see what is left.
+            measure = reduced.operator.squared_row_norms
+            squares = (
+                measure(np.ones(self.n))
+                if self.matrix.ndim == 1
+                else Operator.squared_row_norms(reduced.operator, np.ones(self.n))
+            )
+            dualized = [replace(p, lengths=np.sqrt(squares[rows])) for p, rows in model.parts]
+        trace = Trace(model.trace.bound, model.trace.is_equality)
+        return replace(reduced, trace=trace, dualized=dualized)
+
+    def substituted(self, operator: Operator, is_complex: bool) -> Operator:
+        return Substituted(operator, self, is_complex)
+
+    def contract(self, factor: Array) -> Array:
+        return _times(self.inverse, factor)
+
+    def expand(self, factor: Array) -> Array:
+        return _times(self.matrix, factor)
+
+    def expand_adjoint(self, columns: Array) -> Array:
+        return _times(dagger(self.matrix), columns)
+
+    def expand_scales(self, scales: Array) -> Array:
+        return self.matrix * scales if self.matrix.ndim == 1 else row_norms(self.matrix * scales)
+
+    def of_identity(self, source: Operator) -> Array:
+        if self.matrix.ndim == 1:
+            return source.of_diagonal(self.matrix**2)
+        return source.of_factor(self.matrix)
+
+
+class _Unchanged(Congruence):
+    """T = I, which costs nothing."""
+
+    def apply(self, model: Model) -> Model:
+        return model
+
+    def expand(self, factor: Array) -> Array:
+        return factor
+
+    contract = expand
+
+    def expand_adjoint(self, columns: Array) -> Array:
+        return columns
+
+    def of_identity(self, source: Operator) -> Array:
+        return source.of_identity()
+
+
+def trace_congruence(model: Model) -> Congruence:
+    """To the coordinates in which the model's trace has the weight I."""
+    trace = model.trace
+    if trace.congruence is None or trace.root is None:
+        return _Unchanged(np.ones(model.n), np.ones(model.n))
+    return Congruence(trace.congruence, trace.root)
+
+
+def _times(matrix: Array, columns: Array) -> Array:
+    return matrix[:, None] * columns if matrix.ndim == 1 else matrix @ columns

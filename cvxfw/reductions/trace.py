@@ -1,0 +1,86 @@
+"""A trace, or a bound on it, to the unit spectrahedron."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxfw.arrays import EPS, Array, dagger, norm
+from cvxfw.model.evidence import Spectrum
+from cvxfw.model.iterate import NEGLIGIBLE
+from cvxfw.model.model import Model, Trace
+from cvxfw.operators.base import Operator
+from cvxfw.reductions.reduction import substituted
+
+#: Less spare trace than this share is rounding error.
+_NO_SPARE = 1e-12
+
+
+@dataclass(frozen=True)
+class UnitTrace:
+    """X = total · Z[:order, :order], for Z PSD of unit trace.
+
+    With `has_slack`, Z has one more row and column, whose diagonal entry takes up the spare trace.
+    """
+
+    order: int
+    total: float
+    has_slack: bool
+
+    @property
+    def n(self) -> int:
+        return self.order + self.has_slack
+
+    def apply(self, model: Model) -> Model:
+        scale = self.total or 1.0
+        dualized = [replace(part, lengths=scale * part.lengths) for part in model.dualized]
+        return replace(substituted(model, self), trace=Trace(1.0, True), dualized=dualized)
+
+    def used(self, factor: Array) -> float:
+        """The share of `total` that X takes."""
+        return norm(factor[:-1]) ** 2 if self.has_slack else 1.0
+
+    def contract(self, factor: Array) -> Array | None:
+        """A factor of a feasible Z near the given factor of X, or None if it says nothing."""
+        used = norm(factor) ** 2
+        if not (self.total > 0 and 0 < used < np.inf):
+            return None
+        if not self.has_slack:
+            return factor / used**0.5
+        spare = max(1 - used / self.total, 0.0)
+        padded = np.pad(factor / max(used, self.total) ** 0.5, ((0, 1), (0, 1)))
+        padded[-1, -1] = spare**0.5
+        return padded if spare > _NO_SPARE else padded[:, :-1]
+
+    def trimmed(self, factor: Array) -> Array:
+        """A factor of Z with the same X, and without the columns that only hold spare trace."""
+        if self.total == 0:
+            return factor[:, :0]
+        if not self.has_slack:
+            return factor
+        _, singular, right = np.linalg.svd(factor[:-1], full_matrices=False)
+        return factor @ dagger(right[singular > max(NEGLIGIBLE * singular[0], EPS)])
+
+    def expand(self, factor: Array) -> Array:
+        factor = factor[: self.order] if self.has_slack else factor
+        return factor if self.total == 1 else factor * self.total**0.5
+
+    def expand_spectrum(self, spectrum: Spectrum, factor: Array) -> Spectrum | None:
+        if self.total == 0:
+            return None
+        values = spectrum.eigenvalues
+        if self.has_slack and (len(values) == self.n or self.used(factor) < 1 - _NO_SPARE**0.5):
+            values = np.delete(values, np.abs(values).argmin())
+        return Spectrum(spectrum.weights, spectrum.lower / self.total, values / self.total)
+
+    def expand_adjoint(self, columns: Array) -> Array:
+        if self.total != 1:
+            columns = columns * self.total**0.5
+        if self.has_slack:
+            padding = np.zeros((*columns.shape[:-2], 1, columns.shape[-1]))
+            columns = np.concatenate([columns, padding], axis=-2)
+        return columns
+
+    expand_scales = expand
+
+    def of_identity(self, source: Operator) -> Array:
+        return self.total * source.of_identity()

@@ -1,0 +1,92 @@
+"""How accurately to solve. What may then be claimed is for the certificate to say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.model.model import Model
+from cvxfw.model.point import Point
+from cvxfw.solver.settings import Figures, Target
+
+
+@dataclass(frozen=True)
+class AccuracyTuning:
+    #: A value this many times its fall from I/n hides a constant, which must not loosen the aim.
+    hidden_constant: float = 30.0
+    #: Near a value of zero, the aim is this share of the gradient's terms. Rounding leaves four
+    #: digits more. Multipliers take as long for each digit, so they are asked for fewer.
+    floor: float = 1e-12
+    floor_with_multipliers: float = 1e-10
+    #: The floor takes a pass over the measurements. It cannot matter for an aim this far above
+    #: its share of the value at I/n.
+    floor_margin: float = 1e3
+    #: Where the measurements vanish at the optimum, this share of those at I/n stands in.
+    center_share: float = 0.1
+    #: Against a provisional trace bound, it is enough to know this share of the bound's price.
+    cramped_share: float = 0.3
+
+
+TUNING = AccuracyTuning()
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Aims at `strictness` times the gap `eps_abs + eps_rel · |value|`, and times `feasibility`.
+
+    With `is_default`, a constant in the objective does not count towards the value.
+    `is_cramped` says whether a factor presses against a bound that is going to be raised.
+    """
+
+    model: Model
+    eps_abs: float | None
+    eps_rel: float
+    is_default: bool
+    feasibility: float
+    strictness: float = 1.0
+    is_cramped: Callable[[Array], bool] = lambda _: False
+
+    def gap(self, value: float, point: Point) -> float:
+        """`value` is the user's objective at the point, less the constant."""
+        size = abs(value + self.model.constant)
+        if self.is_default:
+            size, fall = min(size, abs(value)), abs(self._center_value - value)
+            size = fall if size > TUNING.hidden_constant * fall else size
+        aim = self.eps_rel * size
+        share = TUNING.floor_with_multipliers if self.model.dualized else TUNING.floor
+        if self.eps_abs is not None:
+            aim += self.eps_abs
+        elif not aim > TUNING.floor_margin * share * abs(self._center_value):
+            aim = max(aim, share * self.terms(point))
+        return self.strictness * aim
+
+    def terms(self, point: Point) -> float:
+        """The size of the objective's change over the whole of X, to second order."""
+        smooth, z = self.model.smooth, point.z
+        reach = np.abs(z) + TUNING.center_share * np.abs(smooth.center)
+        first = float(np.abs(point.slope[: smooth.size]) @ reach[: smooth.size])
+        second = abs(float(z @ smooth.hessian(z)(z)))
+        if self._center_value < np.inf:
+            second += abs(self._center_value) / TUNING.floor_margin**2
+        return first + second + sum(part.value(reach[rows]) for part, rows in self.model.parts)
+
+    def target(self) -> Target:
+        """For a model without multipliers."""
+
+        def needed(point: Point) -> float:
+            aim = self.gap(point.value, point)
+            is_cramped = self.is_cramped(point.factor)
+            return max(aim, -TUNING.cramped_share * point.level) if is_cramped else aim
+
+        def figures(point: Point, gap: float) -> Figures:
+            return Figures(
+                point.value + self.model.constant, gap, 0.0, self.gap(point.value, point)
+            )
+
+        return Target(needed, figures)
+
+    @cached_property
+    def _center_value(self) -> float:
+        return self.model.objective.evaluate(self.model.objective.center)[0]

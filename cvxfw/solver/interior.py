@@ -1,0 +1,41 @@
+"""A start inside the objective's domain, where I/n is not."""
+
+from itertools import islice
+
+import numpy as np
+
+from cvxfw.arrays import gaussian
+from cvxfw.model.model import Model
+from cvxfw.model.point import Point
+from cvxfw.model.requirements import shortfall_term
+from cvxfw.records import Step
+from cvxfw.solver.events import Iteration
+from cvxfw.solver.loop import Loop
+from cvxfw.solver.settings import Figures, Settings, Target
+
+#: The distances from the domain's edge that are tried in turn, and the iterations for each.
+_MARGINS, _MOST_ITERATIONS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 30
+#: The search has full rank up to this order, and the given rank beyond it.
+_LARGEST_FULL, _RANK = 300, 16
+
+
+def interior_point(model: Model, settings: Settings) -> Point | None:
+    """Minimise the distance to the domain, for ever smaller margins."""
+    objective, n = model.objective, model.n
+    factor = gaussian(settings.rng, (n, n if n <= _LARGEST_FULL else _RANK), model.is_complex)
+    for margin in _MARGINS if model.requirements else ():
+        term = shortfall_term(model.requirements, objective.center, margin)
+
+        def needed(point: Point, margin: float = margin) -> float:
+            """Met once the margin is nearly kept, or once the gap shows that it cannot be."""
+            return np.inf if point.value <= margin**2 / 8 else point.value / 2
+
+        target = Target(needed, lambda point, gap: Figures(point.value, gap, 0.0, 0.0))
+        loop = Loop(Settings(rng=settings.rng, is_late=settings.is_late))
+        events = loop.minimise(Point.at(objective.with_terms([term]), factor), target, Step.START)
+        bounded = (each for each in events if isinstance(each, Iteration) and each.bound)
+        for iteration in islice(bounded, _MOST_ITERATIONS):
+            factor = iteration.point.factor
+        if (point := Point.at(objective, factor)).is_finite:
+            return point
+    return None

@@ -1,0 +1,73 @@
+"""The augmented Lagrangian of one round, and what its points say about the constrained problem.
+
+At any point its gradient is that of the plain Lagrangian at the updated multipliers y. So L(X, y)
+minus the Frank-Wolfe gap is a valid dual bound, however inexact X is.
+"""
+
+import numpy as np
+
+from cvxfw.arrays import Array, norm, quotient
+from cvxfw.model.point import Point
+from cvxfw.model.projections import Augmented
+from cvxfw.solver.accuracy import Accuracy
+from cvxfw.solver.settings import Figures, Target
+
+
+class Lagrangian:
+    """`references` are the violations that count as 1. Nothing in it changes."""
+
+    def __init__(
+        self, accuracy: Accuracy, multipliers: Array, penalty: float, references: Array
+    ) -> None:
+        model = accuracy.model
+        self._accuracy, self._model = accuracy, model
+        self._multipliers, self._references = multipliers, references
+        lengths = np.concatenate([part.lengths for part in model.dualized])
+        self._lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
+        # Dividing by the squared lengths gives every row the same weight.
+        penalties, first = penalty / self._lengths**2, model.smooth.size
+        own = [(part, slice(rows.start - first, rows.stop - first)) for part, rows in model.parts]
+        added = [Augmented(part, multipliers[rows], penalties[rows]) for part, rows in own]
+        self.objective = model.smooth.with_terms([*model.terms, *added])
+
+    def target(self, forcing: float) -> Target:
+        """To the share `forcing` of what the multipliers' next move will do to the gap anyway."""
+
+        def needed(point: Point) -> float:
+            figures = self._figures(point, 0.0)
+            if self.is_settled(figures):
+                return figures.tolerance - figures.gap if self._model.objective.terms else np.inf
+            disturbance = self.move(point) / self._model.n**0.5
+            return max(forcing * disturbance, min(figures.tolerance / 2, disturbance))
+
+        return Target(needed, self._figures)
+
+    def move(self, point: Point) -> float:
+        """How far the multipliers of the normalised rows are about to move."""
+        return norm((point.slope[self._model.smooth.size :] - self._multipliers) * self._lengths)
+
+    def weighted_violation(self, point: Point) -> Array:
+        violation = self._model.violation(point.z)
+        return violation / self._lengths[len(self._lengths) - len(violation) :] ** 2
+
+    def is_feasible(self, figures: Figures) -> bool:
+        return figures.infeasibility <= self._accuracy.strictness * self._accuracy.feasibility
+
+    def is_settled(self, figures: Figures) -> bool:
+        """Whether the multipliers are good enough, given figures without the inner gap."""
+        return self.is_feasible(figures) and figures.gap <= figures.tolerance / 2
+
+    def excess(self, figures: Figures) -> float:
+        """How many times too large the gap or the infeasibility is."""
+        feasibility = self._accuracy.strictness * self._accuracy.feasibility
+        return max(figures.infeasibility / feasibility, figures.gap / (figures.tolerance or 1e-300))
+
+    def _figures(self, point: Point, gap: float) -> Figures:
+        model, z = self._model, point.z
+        norms = sum(part.value(z[rows] + part.offset) for part, rows in model.parts)
+        value = model.smooth.evaluate(z)[0] + norms
+        # An infeasible X can lie below the dual bound; that counts against it as well.
+        total = gap + abs(norms - model.priced(z, point.slope)) if model.objective.terms else 0.0
+        infeasibility = np.abs(quotient(model.violation(z), self._references)).max(initial=0.0)
+        tolerance = self._accuracy.gap(value, point)
+        return Figures(value + model.constant, total, float(infeasibility), tolerance)

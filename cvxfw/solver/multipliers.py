@@ -1,0 +1,113 @@
+"""The method of multipliers, with the main loop on its inner problems."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxfw.arrays import Array, gaussian, norm
+from cvxfw.model.model import Model
+from cvxfw.model.point import Point
+from cvxfw.records import Step
+from cvxfw.solver.accuracy import Accuracy
+from cvxfw.solver.events import Contradiction, Event
+from cvxfw.solver.lagrangian import Lagrangian
+from cvxfw.solver.loop import Loop, Outcome
+from cvxfw.solver.settings import References, Settings
+
+
+@dataclass(frozen=True)
+class MultiplierTuning:
+    #: The largest share of the multipliers' next move that an inner solve may leave as error. It is
+    #: cut when a round brings nothing, down to rounding error.
+    forcing: float = 0.5
+    forcing_cut: float = 3.0
+    least_forcing: float = 1e-9
+    #: Newton steps double the digits, so that this much more accuracy costs them little.
+    newton_bonus: float = 30.0
+    #: A violation that shrinks by less than this in a round may be a contradiction.
+    stuck: float = 0.7
+    #: Rounds in which the distance to the aim stays above this share of the best, before giving up.
+    patience: int = 30
+    progress: float = 0.9
+    #: The penalty grows by `factor` if the violation shrank by less than `contraction` in a round
+    #: that took at most `work` products. A larger one speeds the multipliers up and slows the
+    #: inner solves down. Rows of (work, contraction, factor); the first is for Newton steps.
+    newton_growth: tuple[float, float, float] = (15, 0.1, 4.0)
+    growth: tuple[tuple[float, float, float], ...] = (
+        (30, 0.3, 2.5),
+        (200, 0.6, 2.0),
+        (np.inf, 0.9, 2.0),
+    )
+    #: Where the gradient vanishes at the start, this share of its terms sets the first penalty.
+    least_pull: float = 1e-3
+
+
+TUNING = MultiplierTuning()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The multipliers, and the penalty on rows of unit length; None before the first round."""
+
+    multipliers: Array
+    penalty: float | None = None
+
+
+def minimise_with_multipliers(
+    point: Point,
+    estimate: Estimate,
+    accuracy: Accuracy,
+    references: References,
+    settings: Settings,
+    step: Step,
+) -> Generator[Event, None, tuple[Outcome, Estimate]]:
+    """The outcome `is_met` if the constrained problem is solved to the accuracy."""
+    model, loop = accuracy.model, Loop(settings)
+    penalty = estimate.penalty or _first_penalty(model, point, accuracy, settings.rng)
+    multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
+    last_error, best_excess, fruitless = np.inf, np.inf, 0
+    while True:
+        lagrangian = Lagrangian(accuracy, multipliers, penalty, references(point.factor))
+        target = lagrangian.target(forcing / (TUNING.newton_bonus if is_direct else 1))
+        start = point.under(lagrangian.objective)
+        outcome = yield from loop.minimise(start, target, step, is_similar)
+        point, figures, is_direct = outcome.last.point, outcome.last.figures, outcome.is_direct
+        excess = lagrangian.excess(figures)
+        fruitless = 0 if excess < TUNING.progress * best_excess else fruitless + 1
+        if excess <= 1 or accuracy.is_cramped(point.factor) or fruitless >= TUNING.patience:
+            return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
+
+        error = lagrangian.move(point) / penalty
+        is_stuck = error > TUNING.stuck * last_error and not lagrangian.is_feasible(figures)
+        if is_stuck:
+            yield Contradiction(lagrangian.weighted_violation(point))
+        # An inner solve that did nothing about a large gap was asked for too little.
+        settled = target.figures(point, 0.0)
+        was_idle = (outcome.work, outcome.iterations) == (0, 1) and settled.gap < 0.75 * figures.gap
+        growth = _growth(outcome, error / last_error)
+        is_similar = growth == 1 or was_idle or lagrangian.is_settled(settled)
+        penalty *= 1 if is_similar else growth
+        forcing = forcing / TUNING.forcing_cut if is_stuck or was_idle else 2 * forcing
+        forcing = min(max(forcing, TUNING.least_forcing), TUNING.forcing)
+        multipliers, step = point.slope[model.smooth.size :], Step.OUTER
+        last_error, best_excess = error or np.inf, min(best_excess, excess)
+
+
+def _first_penalty(
+    model: Model, start: Point, accuracy: Accuracy, rng: np.random.Generator
+) -> float:
+    """The size of the objective's gradient over the size of X, both in the Frobenius norm."""
+    probe = gaussian(rng, (model.n, 4), model.is_complex)
+    product = model.operator.adjoint(start.slope)(model.operator.prepare(probe))
+    product = product - float(start.slope @ model.smooth.center) * probe
+    pull = norm(product) / norm(probe) * model.n**0.5
+    return max(pull, TUNING.least_pull * accuracy.terms(start)) * model.n**0.5 or 1.0
+
+
+def _growth(outcome: Outcome, contraction: float) -> float:
+    if not outcome.is_met:
+        return 0.5
+    rules = (TUNING.newton_growth, *TUNING.growth) if outcome.is_direct else TUNING.growth
+    _, slow, factor = next(rule for rule in rules if outcome.work <= rule[0])
+    return factor if contraction > slow else 1.0

@@ -1,0 +1,86 @@
+"""The thresholds of refinement. Costs are in multiply-adds at BLAS speed."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class RefinementTuning:
+    # Which method
+    #: What the interpreter spends around one step. A direct Newton step this cheap is always taken.
+    step_overhead: float = 8e6
+    #: A direct Newton step is taken up to this cost once L-BFGS has proved slow.
+    affordable_newton: float = 2e9
+    #: The most numbers in the Jacobian, and the most unknowns, of a direct step.
+    largest_jacobian: float = 2e7
+    most_unknowns: int = 2500
+    #: What one difference of gradients through autograd costs.
+    difference_cost: float = 5e6
+    #: Up to this order a stiff problem takes Newton steps by conjugate gradients.
+    largest_stiff: int = 150
+    #: Up to this order Newton steps form the gradient, whose absolute value mends the Hessian.
+    largest_absolute: int = 600
+    #: L-BFGS has proved slow after this many steps: at large order, at small order, or at the
+    #: cost of `newton_steps` direct steps beyond a warm-up.
+    most_steps: int = 1500
+    most_small_steps: int = 300
+    newton_steps: int = 15
+    warm_up: int = 25
+
+    # When to stop
+    #: The face is solved to this share of the needed gap, which leaves room for what lies outside.
+    #: Each time that proves too little, the share is cut, down to the least.
+    margin: float = 0.5
+    margin_cut: float = 3.0
+    least_margin: float = 0.02
+    #: Before any eigenvalue outside the face is known, it is taken as this share of their mean.
+    eigengap_guess: float = 0.25
+    #: Newton steps stop at this share of the needed gap, or of a gap that the face cannot close.
+    newton_share: float = 0.1
+    open_gap_share: float = 0.06
+    most_newton_steps: int = 50
+    #: Progress is a gap or a gradient below this share of the best, or a fall of f beyond rounding.
+    progress: float = 0.7
+    newton_patience: int = 3
+    lbfgs_patience: int = 40
+    #: A direction is missing if it falls by this share of the face's own gradient. An unconverged
+    #: face can feign that, so the share grows whenever a stop brought no rank.
+    caution: float = 0.5
+    caution_growth: float = 3.0
+    #: The first look outside comes after this many steps beyond its own cost; later ones thin out.
+    first_peek: int = 5
+    peek_spacing: float = 1.5
+    #: The face is looked at every so many steps at least, and for a third of the time at most.
+    longest_interval: int = 10
+
+    # Drop steps
+    #: A direction is surplus if its rate outweighs this share of its curvature times its weight.
+    surplus: float = 0.7
+    #: The largest weight to drop, over the greatest: in general, where Newton steps shrink it fast
+    #: anyway, and where columns cost nothing.
+    largest_drop: float = 0.2
+    largest_newton_drop: float = 1e-4
+    largest_free_drop: float = 1e-6
+    #: A drop that f pulls back at more than this share of its first rate has gone too far.
+    overshoot: float = 0.3
+    #: A weight below this share of the trace is rounding error.
+    vanished: float = 1e-17
+
+    # Steps
+    #: Armijo's share of the promised fall, and the range by which a failed step is cut.
+    sufficient_fall: float = 1e-4
+    cuts: tuple[float, float] = (0.05, 0.5)
+    outside_cut: float = 0.3
+    most_trials: int = 30
+    #: A fall this close to linear means a step far too short, unless it turns the factor this much.
+    linear_fall: float = 0.9
+    longest_turn: float = 0.3
+    #: Below this relative change of f, rates are consulted, which takes a product.
+    unresolved: float = 1e-10
+    #: Conjugate gradients cut the residual by this share, in at most so many steps.
+    cg_accuracy: float = 0.05
+    most_cg_steps: int = 400
+    #: The pairs that L-BFGS keeps: more where a product costs ten times as much as they do.
+    pairs: tuple[int, int] = (12, 40)
+
+
+TUNING = RefinementTuning()

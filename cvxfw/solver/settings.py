@@ -1,0 +1,45 @@
+"""What the solver is told: how to step, and how accurately to solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxfw.arrays import Array, private_rng
+from cvxfw.model.point import Point
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of the same names. `beta` is for the unit spectrahedron."""
+
+    algorithm: str = "afw"
+    refine: bool = True
+    block_rank: int = 1
+    block_step: float = 0.3
+    step_rule: str = "exact"
+    beta: float | None = None
+    rng: np.random.Generator = field(default_factory=private_rng)
+    is_late: Callable[[], bool] = lambda: False
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The solver's own view of a point, for the history. `tolerance` is the gap that it aims at."""
+
+    value: float
+    gap: float
+    infeasibility: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Target:
+    """One inner problem: the gap that is `needed` at a point, and the `figures` given its gap."""
+
+    needed: Callable[[Point], float]
+    figures: Callable[[Point, float], Figures]
+
+
+#: For a factor on the unit spectrahedron, the violation that counts as 1 in each constraint's row.
+References = Callable[[Array], Array]

@@ -1,0 +1,1 @@
+"""The lowest eigenpairs of a gradient, and sound lower bounds on them."""

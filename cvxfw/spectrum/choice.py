@@ -1,0 +1,88 @@
+"""Which form of the gradient is cheapest: dense, single precision, or products alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxfw.arrays import Array, fits_densely, gaussian, private_rng
+from cvxfw.model.evidence import Spectrum
+from cvxfw.model.losses import Identity
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.model.terms import Separable
+from cvxfw.operators.base import Operator
+from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
+from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
+from cvxfw.spectrum.implicit import ImplicitGradient, krylov_ritz
+from cvxfw.spectrum.lanczos import RUNS
+from cvxfw.spectrum.tuning import TUNING
+
+Clock = Callable[[], bool]
+
+
+def dense_cost(objective: Objective) -> float:
+    """What the dense gradient and its eigenvalues cost, counted in products with a few vectors."""
+    n, operator = objective.n, objective.operator
+    if not fits_densely((4, n, n), objective.is_complex):
+        return np.inf
+    eigenvalues = (4 if objective.is_complex else 1.5) * n**3
+    product = operator.product_cost(RUNS) + TUNING.product_overhead + TUNING.row_overhead * n
+    return (operator.matrix_cost() + eigenvalues) / product
+
+
+def _is_dense(objective: Objective, products: float) -> bool:
+    return objective.n <= TUNING.always_dense or dense_cost(objective) <= products
+
+
+def gradient_at(
+    point: Point, products: float, is_exact: bool, rng: np.random.Generator, is_late: Clock
+) -> Gradient:
+    """`products` is what Lanczos is expected to take. Unless `is_exact`, eigenvectors are rough."""
+    objective = point.objective
+    if not _is_dense(objective, products):
+        return ImplicitGradient(point, rng, is_exact, is_late)
+    is_dear = objective.operator.matrix_cost() > max(
+        TUNING.coarse_ratio * objective.n**3, TUNING.least_coarse_cost
+    )
+    return CoarseGradient(point, rng) if is_dear and not is_exact else DenseGradient(point)
+
+
+def peek(point: Point, rng: np.random.Generator) -> float:
+    """An estimate from above of the lowest eigenvalue of G − level outside the image."""
+    if _is_dense(point.objective, TUNING.peek_products / 2):
+        return DenseGradient(point, coarse_matrix(point)).peek()
+    return ImplicitGradient(point, rng, False, lambda: False).peek(TUNING.peek_products)
+
+
+def peek_cost(objective: Objective) -> float:
+    """In products with the factor, each of which serves about four of Lanczos."""
+    return min(dense_cost(objective), TUNING.peek_products / RUNS)
+
+
+def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The lowest eigenpairs of the gradient, good enough for a start. The point needs no factor."""
+    objective, width, depth = point.objective, TUNING.start_width, TUNING.start_depth
+    if objective.n <= TUNING.always_dense:
+        values, vectors = lowest_eigenpairs(objective.operator.matrix(point.slope), count)
+    elif _is_dense(objective, 2 * depth):
+        values, vectors = lowest_eigenpairs(coarse_matrix(point), count)
+    else:
+        seeds = gaussian(rng, (objective.n, width), objective.is_complex)
+        times = shifted_product(point)
+        values, vectors, _ = krylov_ritz(times, seeds, seeds[:, :0], min(count, width), depth)
+    return values, vectors.astype(objective.dtype)
+
+
+def bound_spectrum(
+    operator: Operator, weights: Array, near: Array, enough: float, is_late: Clock
+) -> Spectrum:
+    """A sound lower bound on A*(weights), which need not be tight once it is above `enough`.
+
+    The columns of `near`, of which there may be none, are a guess at the lowest eigenvectors.
+    """
+    is_complex, rng = np.iscomplexobj(near), private_rng()
+    linear = Objective(operator, [Separable(Identity(), weights, None)], is_complex)
+    point = Point.at(linear, near if near.any() else gaussian(rng, (operator.n, 1), is_complex))
+    gradient = gradient_at(point, TUNING.unknown_products, True, rng, is_late)
+    bound = gradient.bound_gap(point.level - enough)
+    return Spectrum(weights, bound.lower, bound.eigenvalues)

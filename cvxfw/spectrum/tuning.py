@@ -1,0 +1,32 @@
+"""The thresholds of this room. They choose between methods, and no bound's truth rests on them."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SpectrumTuning:
+    #: Up to this order, LAPACK beats the interpreter's share of any iterative method.
+    always_dense: int = 150
+    #: What the interpreter adds to one Lanczos step, in multiply-adds: in all, and for each row.
+    product_overhead: float = 3e6
+    row_overhead: float = 400.0
+    #: Single precision pays where forming the matrix dwarfs its eigenvalues and the error's probe.
+    coarse_ratio: float = 20.0
+    least_coarse_cost: float = 1e9
+    #: The Lanczos steps that a first bound is expected to take: near an optimum, and elsewhere.
+    refined_products: float = 40.0
+    unknown_products: float = 150.0
+    #: A look for a missing direction needs only the sign of an eigenvalue that stands well apart.
+    peek_products: int = 30
+    #: The block Krylov space of a start. Refinement mends what it misses.
+    start_width: int = 8
+    start_depth: int = 5
+    #: From this order on, LAPACK is faster on all cores than on one.
+    threaded_order: int = 500
+    #: A gap that is too large need only be known within this factor.
+    loose_factor: float = 10.0
+    #: Lanczos gives up after this many steps, and then bounds little.
+    most_steps: int = 20_000
+
+
+TUNING = SpectrumTuning()

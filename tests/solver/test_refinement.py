@@ -1,0 +1,93 @@
+"""The refiner alone, on objectives built by hand."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from benchmarks.instances import sensing
+from cvxfw.model.face import Face
+from cvxfw.model.losses import Square
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.model.terms import Separable
+from cvxfw.operators.quad_forms import QuadForms
+from cvxfw.solver import algorithm1
+from cvxfw.solver.refinement.drops import due_drop
+from cvxfw.solver.refinement.refiner import Refiner
+from cvxfw.solver.settings import Settings
+from cvxfw.spectrum.gradient import DenseGradient
+from tests.helpers import solve, square
+from tests.models import MODELS, draw
+
+
+def least_squares(n):
+    """The paper's problem at planted rank 2."""
+    instance = sensing("ls", n, 2)
+    term = Separable(Square(), np.full(len(instance.b), 0.5), -instance.b)
+    return instance, Objective(QuadForms(instance.A * instance.tau**0.5), [term], False)
+
+
+def refine(point, needed=1e-6):
+    steps, events = [], Refiner(Settings()).refine(point, lambda _: needed)
+    with np.errstate(all="ignore"):
+        while True:
+            try:
+                steps.append(next(events))
+            except StopIteration as end:
+                return steps, end.value
+
+
+@pytest.mark.parametrize(("n", "method"), [(15, "newton"), (160, "lbfgs")])
+def test_it_solves_a_face_of_the_right_rank(n, method):
+    instance, objective = least_squares(n)
+    optimum = solve(instance.problem()).factor
+    near = optimum + 0.03 * draw(np.random.default_rng(1), *optimum.shape)
+    steps, refined = refine(Point.at(objective, near))
+    assert {step.step for step in steps} == {method}
+    values = [step.point.value for step in steps]
+    assert np.diff(values).max() <= 1e-13 * values[0]
+    assert (refined.drop, refined.point.rank) == (None, optimum.shape[1])
+    assert instance.certificate(refined.point.factor)[1] <= 1e-6
+
+
+@pytest.mark.parametrize("n", [30, 160])
+def test_it_leaves_a_surplus_column_to_the_drop_step(n):
+    instance, objective = least_squares(n)
+    extra = 0.01 * draw(np.random.default_rng(1), n, 1)
+    steps, refined = refine(Point.at(objective, np.c_[solve(instance.problem()).factor, extra]))
+    assert {step.point.rank for step in steps} <= {3}
+    dropped = refined.drop.build()
+    assert (refined.drop.kind, dropped.rank) == ("drop", 2)
+    assert instance.certificate(dropped.factor)[0] <= refined.point.value
+
+
+def test_it_stops_early_where_a_direction_is_missing():
+    instance, objective = least_squares(160)
+    steps, refined = refine(Point.at(objective, draw(np.random.default_rng(1), 160, 1)), 1e-9)
+    assert not refined.is_solved
+    assert len(steps) < 40
+    assert instance.certificate(refined.point.factor)[1] > 1
+
+
+def test_its_drop_is_the_papers_and_takes_no_pass_over_the_data(monkeypatch):
+    instance, objective = least_squares(15)
+    extra = 0.01 * draw(np.random.default_rng(1), 15, 1)
+    point = Point.at(objective, np.c_[solve(instance.problem()).factor, extra])
+    expected = algorithm1.drop_step(algorithm1.away_direction(DenseGradient(point))).build()
+    face = Face(point)
+    monkeypatch.setattr(objective.operator, "_rows", None)
+    dropped = due_drop(face, np.array([0])).build()
+    np.testing.assert_allclose(square(dropped.factor), square(expected.factor), atol=1e-12)
+    np.testing.assert_allclose(dropped.z, expected.z, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["least_squares", "likelihood_hermitian", "huber"])
+def test_by_default_the_rank_falls_by_drop_steps_alone(name):
+    problem = MODELS[name](np.random.default_rng(0))
+    result = solve(problem, start=np.eye(5))
+    steps = sorted([*result.history, *result.refinement], key=lambda record: record.time)
+    assert result.rank < 5
+    for before, after in pairwise(steps):
+        if after.rank < before.rank:
+            assert result.history[after.iteration - 1].step == "drop"
