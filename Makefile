@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare paper package
+.PHONY: demo test lint docs bench compare soak paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ bench: .venv/dev
 
 compare: .venv/dev
 	$(BIN)/python -m benchmarks.compare $(AGAINST) $(CASES)
+
+soak: .venv/dev
+	$(BIN)/python -m benchmarks.soak $(COUNT)
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper

@@ -25,6 +25,7 @@ class Refinement(StrEnum):
     BEGIN = "begin"
     NEWTON = "newton"
     LBFGS = "lbfgs"
+    PATH = "path"
 
 
 class Stop(StrEnum):

@@ -66,7 +66,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
             memory.factor, factor = factor, program.cone.coning.to_user(factor)
         memory.multipliers = verdict.slope[model.smooth.size :].copy()
     memory.values = values
-    result = session.result(solution, factor.copy(), not model.trace.is_stated)
+    result = session.result(solution, factor.copy(), verdict.trace_bound < model.trace.bound)
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
     if any(value is None for value in [*values.values(), *duals.values()]):
         warn(

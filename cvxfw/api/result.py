@@ -133,7 +133,9 @@ def make_result(
         eigengap=float(eigenvalues[rank] - eigenvalues[rank - 1]) if has_gap else np.nan,
         trace_bound=float(verdict.trace_bound),
         stop_reason=solution.stop.value,
-        message=f"{verdict.objection} {advice(solution.stop, is_refined)}".strip(),
+        message=" ".join(
+            filter(None, [verdict.objection, advice(solution.stop, is_refined), solution.remark])
+        ),
         history=run.history,
         refinement=run.refinement,
         _gradient_eigenvalues=eigenvalues,

@@ -38,6 +38,7 @@ class Session:
             block_step=options.block_step,
             step_rule=options.step_rule,
             beta=options.beta,
+            is_start_only=options.max_iters == 1,
             rng=private_rng(options.seed),
             is_late=self.run.is_late,
         )

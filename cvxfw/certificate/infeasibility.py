@@ -3,13 +3,13 @@
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.certificate.sizes import deficit, gradient_terms
+from cvxfw.certificate.faces import face_congruence
+from cvxfw.certificate.sizes import gradient_terms, lower_bound, own_scaling
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
 from cvxfw.records import Stop
-from cvxfw.reductions.congruence import trace_congruence
-from cvxfw.spectrum.choice import Clock, bound_spectrum
+from cvxfw.spectrum.choice import Clock
 
 #: The combination's matrix must be PSD to this share of its terms, which is rounding error.
 PSD_SHARE = 1e-13
@@ -20,33 +20,28 @@ _MARGIN, _UNIT_MARGIN = 1e-8, 1e-13
 
 def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: False) -> Verdict:
     """With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0."""
-    weights = combination(model, farkas)
-    constant, trace = surplus(model, weights), model.trace
-    nothing = np.zeros((model.n, 0), model.smooth.dtype)
+    weights, trace = model.combination(farkas.multipliers), model.trace
+    constant, nothing = surplus(model, weights), np.zeros((model.n, 0))
     if not np.isfinite(constant) or not (constant > 0 or trace.is_equality):
         return Verdict(objection="The combination's constant has no margin.")
+    face, proof = (
+        face_congruence(model, farkas.exposing),
+        Verdict(Stop.INFEASIBLE, trace_bound=trace.bound),
+    )
     if trace.is_stated:
-        operator = trace_congruence(model).substituted(model.operator, model.is_complex)
         enough = -constant / (trace.bound or 1.0)
-        lowest = bound_spectrum(operator, weights, nothing, enough, is_late).lower
+        lowest = lower_bound(model, face, weights, nothing, enough, is_late).lower
         lowest = lowest if trace.is_equality else min(lowest, 0.0)
-        if constant + trace.bound * lowest > 0:
-            return Verdict(Stop.INFEASIBLE, trace_bound=trace.bound)
+        if constant + trace.bound * lowest > 0 or (
+            trace.is_equality and trace.bound and not face.n
+        ):
+            return proof
     if constant > 0:
         assert model.units is not None
-        terms = gradient_terms(model, weights, model.units)
-        if deficit(model, weights, terms, nothing, PSD_SHARE, is_late) <= PSD_SHARE:
-            return Verdict(Stop.INFEASIBLE, trace_bound=trace.bound)
+        scaling = own_scaling(gradient_terms(model, weights, model.units), face)
+        if lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE:
+            return proof
     return Verdict(objection="The combination's matrix is not PSD.")
-
-
-def combination(model: Model, farkas: Farkas) -> Array:
-    """The multipliers as weights of all rows, with the signs that the inequalities allow."""
-    weights = np.zeros(model.operator.size)
-    weights[model.constraint_rows] = farkas.multipliers
-    for part, rows in model.parts:
-        weights[rows] = part.admissible(weights[rows])
-    return weights
 
 
 def surplus(model: Model, weights: Array) -> float:

@@ -7,7 +7,8 @@ larger than the sums of the terms.
 
 import numpy as np
 
-from cvxfw.arrays import Array, gaussian, private_rng, quotient, row_norms
+from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
+from cvxfw.model.evidence import Spectrum
 from cvxfw.model.model import Model
 from cvxfw.operators.base import Operator
 from cvxfw.reductions.congruence import Congruence
@@ -28,9 +29,15 @@ def row_sizes(operator: Operator, factor: Array) -> Array:
     return np.sqrt(operator.squared_row_norms(row_norms(factor)))
 
 
-def references(sides: Array, sizes: Array, unit_sizes: Array) -> Array:
+def unit_share(model: Model, factor: Array) -> float:
+    """How much of the model's units the floors may use. A loose limit can inflate those."""
+    assert model.units is not None
+    return float(np.clip((row_norms(factor) / model.units).max() ** 2, _ROUNDING_FLOOR, 1))
+
+
+def references(sides: Array, sizes: Array, unit_sizes: Array, share: float) -> Array:
     """What the error of each row is measured against."""
-    floor = np.where(sides == 0, _FLOOR, _ROUNDING_FLOOR) * unit_sizes
+    floor = np.where(sides == 0, _FLOOR, _ROUNDING_FLOOR) * share * unit_sizes
     return sides + np.minimum(sizes, _CEILING * unit_sizes) + _ROUNDING_FLOOR * sizes + floor
 
 
@@ -38,7 +45,8 @@ def constraint_references(model: Model, factor: Array) -> Array:
     if model.constraints is None:
         return np.zeros(0)
     sizes = row_sizes(model.constraints, factor)
-    return references(model.sides[model.constraint_rows], sizes, model.constraint_unit_sizes)
+    sides, unit_sizes = model.sides[model.constraint_rows], model.constraint_unit_sizes
+    return references(sides, sizes, unit_sizes, unit_share(model, factor))
 
 
 def infeasibility(model: Model, factor: Array, z: Array) -> float:
@@ -60,13 +68,23 @@ def gradient_terms(model: Model, weights: Array, scales: Array) -> Array:
     return np.sqrt(squares) / (_PROBES * scales)
 
 
-def deficit(
-    model: Model, weights: Array, terms: Array, near: Array, enough: float, is_late: Clock
-) -> float:
-    """A share s with A*(weights) + s · diag(terms) ⪰ 0. It need not be the least below `enough`."""
+def own_scaling(terms: Array, face: Congruence) -> Congruence:
+    """The coordinates on the face in which the gradient's terms have the size 1."""
     root = np.sqrt(terms)
-    scaling = Congruence(quotient(np.ones(model.n), root), root)
-    scaled = scaling.substituted(model.operator, model.is_complex)
-    return max(
-        -bound_spectrum(scaled, weights, scaling.contract(near), -enough, is_late).lower, 0.0
-    )
+    scaling = quotient(np.ones(len(root)), root)
+    if not face.is_face:
+        return Congruence(scaling, root)
+    left, singular, _ = np.linalg.svd(root[:, None] * face.matrix, full_matrices=False)
+    basis = left[:, singular > len(root) * EPS * singular.max(initial=0)]
+    return Congruence(scaling[:, None] * basis, dagger(basis) * root)
+
+
+def lower_bound(
+    model: Model, frame: Congruence, weights: Array, near: Array, enough: float, is_late: Clock
+) -> Spectrum:
+    """A bound on Tᴴ A*(weights) T, which need not be tight once it is above `enough`."""
+    if not frame.n:
+        return Spectrum(weights, 0.0, np.zeros(0))
+    near = frame.contract(near).astype(model.smooth.dtype, copy=False)
+    operator = frame.substituted(model.operator, model.is_complex)
+    return bound_spectrum(operator, weights, near, enough, is_late)

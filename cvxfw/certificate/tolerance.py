@@ -39,24 +39,25 @@ class Tolerances:
         return self.relative * size + (self.eps_abs or 0.0)
 
 
-def rounding_of_value(model: Model, z: Array, slope: Array, sizes: Array) -> float:
+def rounding_of_value(model: Model, z: Array, sizes: Array, share: float) -> float:
     """What rounding each measurement can do to the objective: the floor of the default."""
     objective = model.objective
-    value, error = objective.evaluate(z)[0], ROUNDING * (sizes + model.n**0.5 * model.unit_sizes)
+    value, slope = objective.evaluate(z)
+    error = ROUNDING * (sizes + model.n**0.5 * share * model.unit_sizes)
     first_order = float(np.abs(slope[: objective.size]) @ error[: objective.size])
     # Next to the edge of a domain the slope explodes, and the true change is far smaller.
     actual = abs(objective.evaluate(z - np.sign(slope) * error)[0] - value)
     floor = min(first_order, actual) + ROUNDING * abs(model.constant)
     if objective.has_exact_hessian:
         return floor
-    move = _OPAQUE_FIT * (sizes + model.unit_sizes) * private_rng().choice([-1, 1], len(z))
+    move = _OPAQUE_FIT * (sizes + share * model.unit_sizes) * private_rng().choice([-1, 1], len(z))
     rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0] - 2 * value
     return max(floor, rise) if abs(value + model.constant) <= rise < np.inf else floor
 
 
-def is_exact_fit(model: Model, z: Array, sizes: Array) -> bool:
+def is_exact_fit(model: Model, z: Array, sizes: Array, share: float) -> bool:
     """Whether the objective is a sum of misfits that all vanish, each against its own terms."""
-    allowance = _EXACT_FIT * references(model.sides, sizes, model.unit_sizes)
+    allowance = _EXACT_FIT * references(model.sides, sizes, model.unit_sizes, share)
     return all(term.vanishes(z[rows], allowance[rows]) for term, rows in model.term_rows) and all(
         part.value(z[rows] + part.offset) <= part.value(allowance[rows])
         for part, rows in model.parts

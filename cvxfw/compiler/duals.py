@@ -43,13 +43,13 @@ def dual_values(
 
 def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:
     """G − lowest · W, which is PSD."""
-    gradient, weight = (
-        program.model.operator.matrix(slope),
-        program.constraints.trace.weight,
-    )
-    slack = gradient.astype(complex) if program.model.is_complex else np.array(gradient.real)
-    if weight is not None:
-        return slack - lowest * weight
+    model = program.model
+    gradient = model.operator.matrix(slope)
+    slack = gradient.astype(complex) if model.is_complex else np.array(gradient.real)
+    if not model.trace.is_stated:
+        return slack
+    if model.trace.root is not None:
+        return slack - lowest * model.trace.weight(model.n)
     slack[np.diag_indices(len(slack))] -= lowest
     return slack
 

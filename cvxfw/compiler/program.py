@@ -82,9 +82,15 @@ class Compiler:
         objective = CompiledObjective(expression, sign, atoms, cone, constants)
         constraints = constants.cached(
             "constraints",
-            (cone, *(id(guard.argument) for guard in guards)),
+            (cone, atoms, *(id(guard.argument) for guard in guards)),
             lambda: CompiledConstraints(
-                [*stated.relations, *map(_enforced, guards)], cone, constants
+                [
+                    *stated.relations,
+                    *(Relation(zero, True) for zero in atoms.implied_zero),
+                    *map(_enforced, guards),
+                ],
+                cone,
+                constants,
             ),
         )
         model = Model(

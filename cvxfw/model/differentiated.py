@@ -8,11 +8,14 @@ import numpy as np
 
 from cvxfw.arrays import Array, Matrix, Traced, norm, pack, unpack
 from cvxfw.model.functions import constant_product, unpacked
-from cvxfw.model.terms import Hessian, Smooth
-from cvxfw.model.tracing import ValueAndGradient, by_autograd
+from cvxfw.model.spectral import SpectralSum, relative_entropy
+from cvxfw.model.terms import Hessian, Smooth, gram_root
+from cvxfw.model.tracing import ValueAndGradient, by_autograd, hessian_product
 
 #: Differences of gradients lose least with a step near the square root of the rounding error.
 _DIFFERENCE_STEP = 1e-8
+#: A shorter step than this share of the point is mostly rounding error.
+_LEAST_STEP = 1e-13
 #: The slope along a ray is read at two of these multiples of the point's size: the farthest at
 #: which the value is finite. It has settled if they agree to `_SETTLED`.
 _FAR, _SETTLED = (1e30, 1e24, 1e12, 1e8), 1e-3
@@ -37,18 +40,24 @@ class Differentiated(Smooth):
 
     def hessian(self, z: Array) -> Hessian:
         base, reach = self._function(z)[1], _DIFFERENCE_STEP * (norm(z) or 1.0)
+        return _by_rows(lambda change: self._difference(z, base, change, reach / norm(change)))
+
+    def root(self, z: Array, changes: Array, reach: float) -> Array:
+        base, least = self._function(z)[1], _LEAST_STEP * norm(z)
 
         def along(change: Array) -> Array:
-            length = norm(change)
-            # At the edge of the domain, shorter steps are tried to either side.
-            for shrink in (1.0, -1e-2, 1e-4, -1e-6) if length else ():
-                step = shrink * reach / length
-                value, slope = self._function(z + step * change)
-                if np.isfinite(value):
-                    return (slope - base) / step
-            return np.zeros_like(change)
+            step = max(_DIFFERENCE_STEP**0.5 * reach, least / norm(change))
+            return self._difference(z, base, change, step)
 
-        return lambda change: np.apply_along_axis(along, -1, change)
+        return gram_root(changes @ _by_rows(along)(changes).T)
+
+    def _difference(self, z: Array, base: Array, change: Array, step: float) -> Array:
+        # At the edge of the domain, shorter steps are tried to either side.
+        for shrink in (1.0, -1e-2, 1e-4, -1e-6):
+            value, slope = self._function(z + shrink * step * change)
+            if np.isfinite(value):
+                return (slope - base) / (shrink * step)
+        return np.zeros_like(change)
 
     def recession(self, z: Array, direction: Array) -> Array:
         if not direction.any():
@@ -78,12 +87,30 @@ class Composite(Differentiated):
 
         super().__init__(by_autograd(total), len(offset))
         self._total, self._offset, self.is_spectral = total, offset, is_spectral
+        # autograd's second derivatives through eigenvectors fail at repeated eigenvalues.
+        self._has_eigenvectors = any(node.has_eigenvectors for node in nodes)
 
     def definition(self, z: Traced) -> Traced:
         return self._total(z)
 
+    def hessian(self, z: Array) -> Hessian:
+        if self._has_eigenvectors:
+            return super().hessian(z)
+        product = hessian_product(self._total, z)
+        return _by_rows(lambda change: np.nan_to_num(product(change), posinf=0, neginf=0))
+
+    def root(self, z: Array, changes: Array, reach: float) -> Array:
+        return (Differentiated if self._has_eigenvectors else Smooth).root(self, z, changes, reach)
+
     def sides(self) -> Array:
         return np.abs(self._offset)
+
+
+def _by_rows(along: Callable[[Array], Array]) -> Hessian:
+    def one(change: Array) -> Array:
+        return along(change) if norm(change) > 0 else np.zeros_like(change)
+
+    return lambda change: np.apply_along_axis(one, -1, change)
 
 
 def of_dense_matrix(function: ValueAndGradient, n: int, is_complex: bool) -> Smooth:
@@ -119,6 +146,12 @@ class Node:
 
     function: Callable[..., Traced]
     arguments: list[Argument]
+
+    @property
+    def has_eigenvectors(self) -> bool:
+        below = (node for argument in self.arguments for _, node in argument.children)
+        is_own = isinstance(self.function, SpectralSum) or self.function is relative_entropy
+        return is_own or any(node.has_eigenvectors for node in below)
 
     def __call__(self, z: Traced) -> Traced:
         return anp.ravel(self.function(*(argument(z) for argument in self.arguments)))

@@ -30,6 +30,11 @@ class Dual:
     anchor: Array
     multipliers: Array
     spectrum: Spectrum | None = None
+    #: Multipliers of the constraints that confine X to a face, on which alone the bound must hold.
+    exposing: tuple[Array, ...] = ()
+    #: Whether it is to be judged as if the problem stated no bound on the trace. A bound that is
+    #: far from active multiplies the rounding error of the gradient.
+    ignores_bound: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,9 @@ class Candidate:
 
     factor: Array
     dual: Dual
+
+    def ignoring_bound(self) -> "Candidate":
+        return replace(self, dual=replace(self.dual, ignores_bound=True))
 
     def mapped(self, expand: Expansion) -> "Candidate":
         return replace(self, factor=expand(self.factor))
@@ -48,6 +56,7 @@ class Farkas:
     """The claim that every X violates the combination `multipliers` of the constraints."""
 
     multipliers: Array
+    exposing: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,3 @@ class Ray:
 
     factor: Array
     direction: Array
-
-    def mapped(self, expand: Expansion) -> "Ray":
-        return Ray(expand(self.factor), expand(self.direction))

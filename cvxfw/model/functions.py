@@ -18,7 +18,7 @@ def modulus(x: Array) -> Array:
     return np.abs(x)
 
 
-defvjp(modulus, lambda size, x: lambda g: g * np.conj(x) / np.where(size > 0, size, 1))
+defvjp(modulus, lambda size, x: lambda g: g * anp.conj(x) / anp.where(size > 0, size, 1.0))
 
 
 @primitive
@@ -27,7 +27,7 @@ def root(x: Array, p: float) -> Array:
     return x ** (1 / p)
 
 
-defvjp(root, lambda value, x, p: lambda g: g * value / (p * np.where(x > 0, x, 1)))
+defvjp(root, lambda value, x, p: lambda g: g * value / (p * anp.where(x > 0, x, 1.0)))
 
 
 def positive_part(x: Traced) -> Traced:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, Traced, norm
+from cvxfw.arrays import Array, Traced, dagger, norm
 from cvxfw.model.objective import Objective
 from cvxfw.model.projections import Augmented, Dualized
 from cvxfw.model.requirements import Requirement
@@ -32,6 +32,11 @@ class Trace:
     @property
     def is_stated(self) -> bool:
         return self.bound < np.inf
+
+    def weight(self, n: int) -> Array:
+        """W as a dense matrix."""
+        root = np.ones(n) if self.root is None else self.root
+        return np.diag(root**2) if root.ndim == 1 else dagger(root) @ root
 
     def of(self, factor: Array) -> float:
         """⟨W, Y Yᴴ⟩."""
@@ -107,6 +112,14 @@ class Model:
         parts = [p.violation(z[rows] + p.offset) for p, rows in self.parts if p.is_constraint]
         return np.concatenate([np.zeros(0), *parts])
 
+    def combination(self, multipliers: Array) -> Array:
+        """Multipliers of the constraints as weights of all rows, with the allowed signs."""
+        weights = np.zeros(self.operator.size)
+        weights[self.constraint_rows] = multipliers
+        for part, rows in self.parts:
+            weights[rows] = part.admissible(weights[rows])
+        return weights
+
     def priced(self, z: Array, slope: Array) -> float:
         """Σ ⟨y, c⟩ − h*(y): what the h_j add to the Lagrangian, for the multipliers in `slope`."""
         return sum(
@@ -135,6 +148,10 @@ class Model:
 
     def recession(self, z: Array, direction: Array) -> Array:
         """Each row's part of the objective's rate far out along a line; +inf if forbidden."""
+        if self.smooth.is_spectral and self.units is not None:
+            # The limit is the same from any point, and is read best from one far from singular.
+            inside = z + self.operator.of_diagonal(self.units**2)
+            z = inside if self.smooth.evaluate(inside)[0] < np.inf else z
         smooth = [term.recession(z[rows], direction[rows]) for term, rows in self.term_rows]
         others = [part.recession(direction[rows]) for part, rows in self.parts]
         return np.concatenate([np.zeros(0), *smooth, *others])

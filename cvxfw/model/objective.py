@@ -8,6 +8,9 @@ from cvxfw.arrays import Array
 from cvxfw.model.terms import Hessian, Term
 from cvxfw.operators.base import Operator
 
+#: The search along a ray from zero covers 2^±100.
+_MOST_DOUBLINGS = 100
+
 
 class Objective:
     """f(X) = g(A(X)), where g is the sum of `terms`, which own the rows of A in order."""
@@ -53,6 +56,25 @@ class Objective:
             return result
 
         return apply
+
+    def best_multiple(self, z: Array) -> float:
+        """A power of two near the t that minimises g(t z), or zero if that lies at either end."""
+
+        def rate(exponent: int) -> float:
+            value, slope = self.evaluate(2.0**exponent * z)
+            return float(slope @ z) if value < np.inf else np.nan
+
+        outward = sorted(range(-_MOST_DOUBLINGS, _MOST_DOUBLINGS, 4), key=abs)
+        inside, first = next(((k, r) for k in outward if not np.isnan(r := rate(k))), (0, 0.0))
+        # Far from the problem's scale the value is flat to rounding; only the rate shows the way.
+        way = 1 if first < 0 else -1
+        beyond = way * _MOST_DOUBLINGS
+        if first == 0 or way * rate(beyond) <= 0:
+            return 0.0
+        while abs(beyond - inside) > 1:
+            middle = (inside + beyond) // 2
+            inside, beyond = (middle, beyond) if way * rate(middle) < 0 else (inside, middle)
+        return 2.0**inside
 
     @property
     def center(self) -> Array:

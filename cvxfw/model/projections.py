@@ -55,9 +55,22 @@ class Dualized(ABC):
         """c minus the nearest point that satisfies the constraint."""
         return self.maximiser(c, np.ones_like(c)) if self.is_constraint else np.zeros_like(c)
 
+    def is_loose(self) -> Array:
+        """For each row, whether it is a limit that X = 0 keeps, and that may lie far away."""
+        return np.full(len(self.offset), self.is_constraint)
+
     def sides(self) -> Array:
         """The size of each row's right-hand side."""
         return np.abs(self.offset)
+
+
+@dataclass(frozen=True)
+class Square:
+    """Equalities that make up a packed square matrix: the position of each, or −1 if it is void."""
+
+    rows: Array
+    order: int
+    is_complex: bool
 
 
 @dataclass
@@ -65,6 +78,10 @@ class Linear(Dualized):
     """c = 0, and c ≤ 0 on the rows with `floor` 0 instead of −inf."""
 
     floor: Array
+    squares: tuple[Square, ...] = ()
+
+    def is_loose(self) -> Array:
+        return np.asarray((self.floor == 0) & (self.offset <= 0))
 
     def maximiser(self, shifted: Array, penalty: Array) -> Array:
         return np.maximum(shifted, self.floor)

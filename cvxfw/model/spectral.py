@@ -38,10 +38,14 @@ class SpectralSum:
         gradient = (vectors * self.loss.slope(values)) @ dagger(vectors)
         return float(self.loss.value(values).sum()), gradient
 
+    def second_derivative(self, matrix: Array) -> tuple[Array, Array]:
+        """The eigenvectors, and what the Hessian multiplies each entry by in their basis."""
+        values, vectors = self.decompose(matrix)
+        return vectors, _divided_differences(values, self.loss.slope, self.loss.curvature)
+
     def hessian(self, matrix: Array) -> Callable[[Array], Array]:
         """The derivative of the gradient; it takes one matrix or a stack of them."""
-        values, vectors = self.decompose(matrix)
-        kernel = _divided_differences(values, self.loss.slope, self.loss.curvature)
+        vectors, kernel = self.second_derivative(matrix)
         back = dagger(vectors)
 
         def apply(change: Array) -> Array:
@@ -51,7 +55,23 @@ class SpectralSum:
         return apply
 
 
-LOG_DET = SpectralSum(Log())
+class LogDet(SpectralSum):
+    """Scaling to a unit diagonal only shifts it, and keeps the digits of small eigenvalues."""
+
+    def __call__(self, matrix: Traced) -> Traced:
+        diagonal = getval(matrix).diagonal().real
+        balanced = matrix / np.sqrt(np.outer(diagonal, diagonal))
+        return super().__call__(balanced) + np.log(diagonal).sum()
+
+    def decompose(self, matrix: Array) -> tuple[Array, Array]:
+        return _balanced(matrix)
+
+    def value_and_gradient(self, matrix: Array) -> tuple[float, Array]:
+        value, gradient = super().value_and_gradient(matrix)
+        return value + float(np.log(matrix.diagonal().real).sum()), gradient
+
+
+LOG_DET = LogDet(Log())
 TRACE_INVERSE = SpectralSum(InteriorPower(-1.0))
 ENTROPY = SpectralSum(Entropy(), closed=True)
 
@@ -90,11 +110,25 @@ def _cotangent(gradient: Array, argument: Array) -> Array:
     return gradient.conj() if np.iscomplexobj(argument) else gradient.real
 
 
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """Solves with a matrix, in any units. The results are NaN unless it is positive definite."""
+    values, vectors = _balanced(matrix)
+    return lambda columns: vectors @ ((dagger(vectors) @ columns) / values[:, None])
+
+
+def _balanced(matrix: Array) -> tuple[Array, Array]:
+    """The eigenpairs after scaling to a unit diagonal, with the scaling put into the vectors."""
+    scales = matrix.diagonal().real ** -0.5
+    values, vectors = _decompose(matrix * np.outer(scales, scales), closed=False)
+    return values, scales[:, None] * vectors
+
+
 def matrix_fraction(columns: Traced, matrix: Traced) -> Traced:
     """tr(Vᴴ P⁻¹ V)."""
-    if np.isnan(_decompose(getval(matrix), closed=False)[0][0]):
+    if np.isnan(_balanced(getval(matrix))[0][0]):
         return np.nan
-    stacked = anp.reshape(columns, (len(matrix), -1))
+    scales = getval(matrix).diagonal().real[:, None] ** -0.5
+    stacked, matrix = scales * anp.reshape(columns, (len(matrix), -1)), scales * matrix * scales.T
     if anp.iscomplexobj(stacked) or anp.iscomplexobj(matrix):
         stacked, matrix = stacked + 0j, matrix + 0j
     return anp.real(anp.sum(anp.conj(stacked) * anp.linalg.solve(hermitian(matrix), stacked)))
@@ -111,6 +145,12 @@ def _polar_factor(matrix: Array) -> Array:
 
 
 defvjp(nuclear_norm, lambda _, x: lambda g: g * _cotangent(_polar_factor(x), x))
+
+
+def kernel_basis(matrix: Array) -> Array:
+    """The eigenvectors of a PSD matrix whose eigenvalues are rounding error."""
+    values, vectors = _decompose(matrix, closed=True)
+    return vectors[:, values <= 4 * EPS * values[-1]]
 
 
 def _logarithm(matrix: Array) -> Array:

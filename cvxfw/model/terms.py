@@ -7,7 +7,7 @@ from functools import partial
 import autograd.numpy as anp
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, Traced, hermitian_part, pack, unpack
+from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part, pack, quotient, unpack
 from cvxfw.model.functions import unpacked
 from cvxfw.model.losses import Loss
 from cvxfw.model.spectral import SpectralSum
@@ -59,6 +59,13 @@ class Smooth(Term):
         value, slope[:] = by_autograd(self.definition)(z)
         return value
 
+    def root(self, z: Array, changes: Array, reach: float) -> Array:
+        """A matrix B with Bᵀ B = C H Cᵀ, for the Hessian H and the changes C, one a row.
+
+        z may move by `reach` times a change without coming near the edge of the cone.
+        """
+        return gram_root(changes @ self.hessian(z)(changes).T)
+
     def sides(self) -> Array:
         """The size that each row's constant gives it, or zero."""
         return np.zeros(self.size)
@@ -66,6 +73,13 @@ class Smooth(Term):
     def vanishes(self, z: Array, allowance: Array) -> bool:
         """Whether the least value is 0, and is reached by moving no row beyond its allowance."""
         return False
+
+
+def gram_root(gram: Array) -> Array:
+    """A B with Bᵀ B nearest to a PSD matrix whose diagonal may span many decades."""
+    scales = np.sqrt(np.abs(gram.diagonal()))
+    values, vectors = np.linalg.eigh(quotient(hermitian_part(gram), np.outer(scales, scales)))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T[values > 0] * scales
 
 
 class Separable(Smooth):
@@ -92,10 +106,18 @@ class Separable(Smooth):
         return sum(over_ranges(share, self.size, 4 * _CACHED_NUMBERS))
 
     def hessian(self, z: Array) -> Hessian:
+        diagonal = self._curvatures(z)
+        return lambda change: change * diagonal
+
+    def root(self, z: Array, changes: Array, reach: float) -> Array:
+        roots = np.sqrt(np.maximum(self._curvatures(z), 0))
+        return (changes * roots).T[roots > 0]
+
+    def _curvatures(self, z: Array) -> Array:
         diagonal = self._weights.copy()
         for block in blocks(0, self.size, _CACHED_NUMBERS):
             diagonal[block] *= self._loss.curvature(self._argument(z[block], block))
-        return lambda change: change * diagonal
+        return diagonal
 
     def definition(self, z: Traced) -> Traced:
         return self._defined(z, slice(None))
@@ -160,6 +182,12 @@ class Spectral(Smooth):
             return self._weight * pack(derivative(stack)).reshape(change.shape)
 
         return apply
+
+    def root(self, z: Array, changes: Array, reach: float) -> Array:
+        vectors, kernel = self._function.second_derivative(self._matrix(z))
+        rotated = dagger(vectors) @ unpack(changes, (-1, *self._shape), self._is_complex) @ vectors
+        weighted = np.sqrt(np.maximum(self._weight * kernel, 0)) * (rotated.real + rotated.imag)
+        return weighted.reshape(len(changes), -1).T
 
     def definition(self, z: Traced) -> Traced:
         matrix = unpacked(z + self._offset, self._shape, self._is_complex)

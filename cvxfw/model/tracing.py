@@ -28,6 +28,15 @@ def by_autograd(function: Callable[[Traced], Traced]) -> ValueAndGradient:
     return value_and_gradient
 
 
+def hessian_product(function: Callable[[Traced], Traced], x: Array) -> Callable[[Array], Array]:
+    """The derivative of the gradient of a function of a real vector."""
+
+    def gradient(point: Traced) -> Traced:
+        return make_vjp(lambda y: function(y) + 0 * y[0])(point)[0](1.0) + 0 * point
+
+    return make_vjp(gradient)(x)[0]
+
+
 def untraced(x: Traced) -> Array:
     return np.asarray(getval(x))
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Generic, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +16,22 @@ Pair = tuple[Array, Array]
 
 #: Row norms that have no formula come from this many random matrices, good to about a quarter.
 _PROBES = 16
+
+
+#: A sample of coefficients has about this many, and this many more for each row of X.
+_SAMPLE, _SAMPLE_BY_ROW = 20_000, 20
+
+
+class Coefficients(NamedTuple):
+    """Row `rows[k]` has a coefficient of modulus `sizes[k]`, not zero, on X[i[k], j[k]]."""
+
+    rows: Array
+    i: Array
+    j: Array
+    sizes: Array
+
+    def subset(self, chosen: Array) -> "Coefficients":
+        return Coefficients(*(part[chosen] for part in self))
 
 
 class Operator(ABC, Generic[Prepared]):
@@ -89,9 +105,39 @@ class Operator(ABC, Generic[Prepared]):
             total += self.pair(self.prepare(left), self.prepare(right)) ** 2
         return total / (8 * _PROBES)
 
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        """All the coefficients, or a random sample of them."""
+        count = min(self.size, max(_PROBES, 8 * _SAMPLE // self.n**2))
+        rows = np.arange(count) if count == self.size else rng.choice(self.size, count, False)
+        parts = []
+        for row in rows:
+            matrix = self.matrix(np.eye(1, self.size, row)[0])
+            i, j = np.nonzero(np.triu(matrix))
+            own = Coefficients(np.full(len(i), row), i, j, np.abs(matrix[i, j]))
+            parts.append(own.subset(self.sampled(len(i), rng, 1 / count)))
+        return Coefficients(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def sampled(self, count: int, rng: np.random.Generator, share: float = 1.0) -> Array:
+        """Positions among `count` coefficients, for the given share of a sample."""
+        wanted = int(share * (_SAMPLE + _SAMPLE_BY_ROW * self.n)) + 1
+        return np.arange(count) if count <= wanted else rng.integers(count, size=wanted)
+
+    def row_matrices(self) -> Array:
+        """The T_k, of shape (size, n, n). For small problems only."""
+        return self.jacobian(np.eye(self.n))
+
     @cached_property
     def _row_matrices(self) -> Array:
-        return np.array([self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size)])
+        n = self.n
+        if self.size <= n * n:
+            return np.array([self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size)])
+        # With many rows it is cheaper to measure a basis of the Hermitian matrices.
+        units = np.eye(n * n).reshape(-1, n, n)
+        mixed = np.array([self.of_matrix(hermitian_part((1 + 1j) * unit)) for unit in units])
+        first = mixed.T.reshape(-1, n, n)
+        second = first.transpose(0, 2, 1)
+        real, imaginary = (first + second) / 2, (first - second) / 2
+        return real + 1j * imaginary if imaginary.any() else real
 
 
 class MatrixOperator(Operator[Array]):

@@ -6,9 +6,10 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.operators.base import Operator
+from cvxfw.operators.base import Coefficients, Operator
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
@@ -40,6 +41,20 @@ class Block:
     def source_weights(self, weights: Array) -> Array:
         own = weights[self.rows]
         return self.mixed(own) if self.is_diagonal else np.asarray(self._transposed @ own)
+
+    def coefficients(self, size: int, rng: np.random.Generator) -> Coefficients:
+        found, rows = self.source.coefficients(rng), np.arange(size)[self.rows]
+        if self.is_diagonal:
+            mix = np.abs(np.broadcast_to(1.0 if self.mix is None else self.mix, len(rows)))
+            return found._replace(rows=rows[found.rows], sizes=found.sizes * mix[found.rows])
+        readers = sp.csr_array(self._transposed)
+        counts = np.diff(readers.indptr)[found.rows]
+        ends = np.cumsum(counts)
+        chosen = self.source.sampled(int(counts.sum()), rng)
+        own = np.searchsorted(ends, chosen, side="right")
+        stored = readers.indptr[found.rows[own]] + chosen - (ends - counts)[own]
+        sizes = found.sizes[own] * np.abs(readers.data[stored])
+        return Coefficients(rows[readers.indices[stored]], found.i[own], found.j[own], sizes)
 
     def mix_cost(self) -> float:
         return 0.0 if self.is_diagonal else 15.0 * self.mix.size
@@ -109,6 +124,12 @@ class Combined(Operator[_ByBlock]):
             squared = Block(block.source, block.rows, None if block.mix is None else block.mix**2)
             result[block.rows] += squared.mixed(block.source.squared_row_norms(scales))
         return result
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        parts = [block.coefficients(self.size, rng) for block in self.blocks]
+        nothing = [np.zeros(0, int)] * 4
+        found = Coefficients(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        return found.subset(found.sizes > 0)
 
     def product_cost(self, columns: int) -> float:
         return sum(b.source.product_cost(columns) + b.mix_cost() for b in self.blocks)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, dagger, hermitian_part, scatter_add
-from cvxfw.operators.base import Operator
+from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
@@ -88,6 +88,11 @@ class Entries(Operator[Array]):
         phases = np.ones(1) if self.phases is None else self.phases
         plain = np.where(self.rows == self.cols, phases.real**2, np.abs(phases) ** 2 / 2)
         return plain * (scales[self.rows] * scales[self.cols]) ** 2
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        chosen = self.sampled(self.size, rng)
+        sizes = np.ones(len(chosen)) if self.phases is None else np.abs(self.phases[chosen])
+        return Coefficients(chosen, self.rows[chosen], self.cols[chosen], sizes).subset(sizes > 0)
 
     def product_cost(self, columns: int) -> float:
         if self._is_dense:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, inner
-from cvxfw.operators.base import Operator, Pair
+from cvxfw.operators.base import Coefficients, Operator, Pair
 
 
 class InnerProduct(Operator[Pair]):
@@ -45,6 +45,16 @@ class InnerProduct(Operator[Pair]):
 
     def squared_row_norms(self, scales: Array) -> Array:
         return np.array([scales**2 @ (abs(self._cost) ** 2 @ scales**2)])
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        if sp.issparse(self._cost):
+            stored = sp.coo_array(self._cost)
+            chosen = self.sampled(stored.nnz, rng)
+            i, j, values = stored.row[chosen], stored.col[chosen], stored.data[chosen]
+        else:
+            i, j = np.divmod(self.sampled(self.n**2, rng), self.n)
+            values = self._cost[i, j]
+        return Coefficients(0 * i, i, j, np.abs(values)).subset(values != 0)
 
     def product_cost(self, columns: int) -> float:
         return self._numbers * (8.0 + columns)

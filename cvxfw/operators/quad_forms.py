@@ -4,10 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import Array, hermitian_part, pack, unpack
-from cvxfw.operators.base import Operator, Pair
-from cvxfw.operators.rows import Rows, as_rows
+from cvxfw.operators.base import Coefficients, Operator, Pair
+from cvxfw.operators.rows import DenseRows, Rows, SparseRows, as_rows
 
 
 class QuadForms(Operator[Array]):
@@ -43,6 +44,9 @@ class QuadForms(Operator[Array]):
 
     def squared_row_norms(self, scales: Array) -> Array:
         return self._rows.squared_lengths(scales) ** 2
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        return _sampled_products(self, self._rows, self._rows, rng)
 
     def product_cost(self, columns: int) -> float:
         # Reading the rows twice costs as much as the arithmetic on some sixteen columns.
@@ -98,6 +102,10 @@ class BilinearForms(Operator[Pair]):
         lengths = [rows.squared_lengths(scales) for rows in (self._left, self._right)]
         return np.repeat(lengths[0] * lengths[1] / 2, self.size // self._count)
 
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        found = _sampled_products(self, self._left, self._right, rng)
+        return found._replace(rows=found.rows * (1 + self._is_complex))
+
     def product_cost(self, columns: int) -> float:
         return (self._left.numbers + self._right.numbers) * (40.0 + 2 * columns)
 
@@ -109,6 +117,25 @@ class BilinearForms(Operator[Pair]):
 
     def _packed(self, forms: Array) -> Array:
         return pack(forms.astype(complex) if self._is_complex else forms.real)
+
+
+def _sampled_products(
+    operator: Operator,
+    left: DenseRows | SparseRows,
+    right: DenseRows | SparseRows,
+    rng: np.random.Generator,
+) -> Coefficients:
+    """In some whole rows, each nonzero of a_k paired with one of b_k."""
+    chosen = np.unique(operator.sampled(left.count, rng, left.count / max(left.numbers, 1)))
+    first = sp.csr_array(left.data[chosen])
+    second = first if right is left else sp.csr_array(right.data[chosen])
+    rows = np.repeat(np.arange(len(chosen)), np.diff(first.indptr))
+    counts = np.diff(second.indptr)[rows]
+    own = np.flatnonzero(counts)
+    other = second.indptr[rows[own]] + (own - first.indptr[rows[own]]) % counts[own]
+    sizes = np.abs(first.data[own] * 1.0) * np.abs(second.data[other] * 1.0)
+    found = Coefficients(chosen[rows[own]], first.indices[own], second.indices[other], sizes)
+    return found.subset(sizes > 0)
 
 
 def local_forms(left: Rows, right: Rows | None, is_complex: bool) -> Operator:

@@ -57,6 +57,10 @@ class Substituted(Operator[Prepared]):
     def jacobian(self, factor: Array) -> Array:
         return self._pulled(self._source.jacobian(self._change.expand(factor)))
 
+    def row_matrices(self) -> Array:
+        half = self._pulled(self._source.row_matrices())
+        return self._pulled(half.conj().swapaxes(1, 2))
+
     def squared_row_norms(self, scales: Array) -> Array:
         return self._source.squared_row_norms(self._change.expand_scales(scales))
 

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, quotient, row_norms, unpack
-from cvxfw.certificate.infeasibility import PSD_SHARE, combination, surplus
-from cvxfw.certificate.sizes import gradient_terms
+from cvxfw.certificate.infeasibility import PSD_SHARE, surplus
+from cvxfw.certificate.sizes import gradient_terms, own_scaling
 from cvxfw.certificate.unboundedness import falls_without_end, ray_moves
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
+from cvxfw.reductions.congruence import Congruence
 
 
 @dataclass(frozen=True)
@@ -76,26 +77,26 @@ def factor_step(model: Model, factor: Array, scales: Array, change: Array) -> Ar
     return lengths * unpack(flat, factor.shape, model.is_complex)
 
 
-def cleaned_farkas(model: Model, rough: Farkas) -> Farkas:
+def cleaned_farkas(model: Model, face: Congruence, rough: Array) -> Farkas:
     """Multipliers near the rough ones whose matrix is PSD to rounding, if they are found."""
     assert model.units is not None
-    weights, operator, rows = combination(model, rough), model.operator, model.constraint_rows
+    weights, operator, rows = model.combination(rough), model.operator, model.constraint_rows
     if model.trace.is_stated or model.n > TUNING.largest_order or not surplus(model, weights) > 0:
-        return rough
+        return Farkas(rough)
     shares = np.abs(weights[rows]) * (model.constraint_unit_sizes + model.sides[rows])
     weights[rows] *= shares > TUNING.vanishing**2 * shares.max()
     for _ in range(TUNING.farkas_steps):
-        terms = gradient_terms(model, weights, model.units)
-        scaling = quotient(np.ones(model.n), np.sqrt(terms))[:, None]
-        matrix = operator.matrix(weights)
-        matrix = scaling * (matrix if model.is_complex else matrix.real) * scaling.T
+        scaling = own_scaling(gradient_terms(model, weights, model.units), face)
+        if not scaling.n:
+            break
+        matrix = scaling.substituted(operator, model.is_complex).matrix(weights)
         values, vectors = np.linalg.eigh(matrix)
         if values[0] >= -PSD_SHARE / 2 or not surplus(model, weights) > 0:
             break
         is_null = values < min(-10 * values[0], TUNING.hopeless)
-        moved = annihilating(model, weights, scaling * vectors[:, is_null], np.abs(weights))
+        moved = annihilating(model, weights, scaling.expand(vectors[:, is_null]), np.abs(weights))
         moved *= np.abs(moved) > TUNING.vanishing * np.abs(weights)
-        weights = combination(model, Farkas(moved[rows]))
+        weights = model.combination(moved[rows])
     return Farkas(weights[rows])
 
 

@@ -14,21 +14,22 @@ import numpy as np
 from cvxfw.arrays import Array
 from cvxfw.certificate.sizes import constraint_references
 from cvxfw.certificate.tolerance import Tolerances
-from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
+from cvxfw.model.evidence import Candidate, Ray, Spectrum
 from cvxfw.model.iterate import Iterate
-from cvxfw.model.model import Model
 from cvxfw.model.point import Point
-from cvxfw.pipeline.cleaning import cleaned_farkas, cleaned_ray
+from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.first_bound import first_bound
+from cvxfw.pipeline.frame import Frame
+from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step, Stop
-from cvxfw.reductions.congruence import trace_congruence
 from cvxfw.reductions.trace import UnitTrace
 from cvxfw.solver.accuracy import Accuracy
-from cvxfw.solver.events import Contradiction, Descent, Event, Iteration
+from cvxfw.solver.events import Contradiction, Descent, Event
 from cvxfw.solver.interior import interior_point
 from cvxfw.solver.loop import Loop, Outcome
 from cvxfw.solver.multipliers import Estimate, minimise_with_multipliers
-from cvxfw.solver.settings import Settings
+from cvxfw.solver.refinement.by_lbfgs import step_cost
+from cvxfw.solver.settings import Figures, Settings
 from cvxfw.solver.start import first_point
 from cvxfw.spectrum.gradient import GapBound
 
@@ -40,25 +41,18 @@ class SearchTuning:
     #: The bound then grows by this factor, up to this multiple of the first.
     growth: float = 5.0
     most_growth: float = 1e12
+    #: A stated bound takes its place at the end, unless it is this many times as large.
+    most_loose: float = 1e4
     #: A candidate that the certificate rejects is followed by one this many times more accurate,
     #: down to this share of the first aim.
     tightening: float = 10.0
     least_strictness: float = 1e-16
+    #: An iteration's bound and move cost as much as this many steps of refinement.
+    iteration_steps: float = 3.0
 
 
 TUNING = SearchTuning()
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Progress:
-    """An event of the solver, with its point as a candidate for the model."""
-
-    event: Descent | Iteration
-    candidate: Callable[[], Candidate]
-
-
-Proposal = Progress | Candidate | Farkas | Ray
 
 
 class Search:
@@ -66,18 +60,16 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
+        frame: Frame,
         settings: Settings,
         tolerances: Tolerances,
         start: Array | None,
         multipliers: Array,
-        is_bare_start: bool = False,
     ) -> None:
-        self._model, self._settings, self._tolerances = model, settings, tolerances
-        self._congruence = trace_congruence(model)
-        self._plain = self._congruence.apply(model)
+        self._frame, self._settings, self._tolerances = frame, settings, tolerances
+        self._model, self._congruence, self._plain = frame.model, frame.congruence, frame.reduced
         self._start = None if start is None else self._congruence.contract(start)
-        self._estimate, self._is_bare_start = Estimate(multipliers), is_bare_start
+        self._estimate = Estimate(multipliers)
         self._step = Step.START
         self.stop = Stop.STALLED
 
@@ -86,7 +78,7 @@ class Search:
         total = trace.bound if trace.is_equality else first_bound(self._plain, self._start)
         ceiling = trace.bound if trace.is_stated else TUNING.most_growth * total
         while strictness >= TUNING.least_strictness and not self._is_out_of_time():
-            unit = UnitTrace(self._model.n, total, not trace.is_equality)
+            unit = UnitTrace(self._plain.n, total, not trace.is_equality)
             may_grow = total < trace.bound and ray is None
             outcome = yield from self._solve_within(unit, strictness, may_grow)
             if outcome is not None:
@@ -97,15 +89,14 @@ class Search:
                 if ray is not None:
                     yield Ray(candidate.factor, ray)
                 elif not is_cramped:
-                    yield candidate
-                    if not outcome.is_met and total in (trace.bound, np.inf):
-                        return
-                    if total < trace.bound < np.inf:
+                    if total < trace.bound < TUNING.most_loose * total:
+                        yield candidate
                         total = trace.bound
-                    elif not outcome.is_met:
+                        continue
+                    yield from self._frame.readings(candidate)
+                    if not outcome.is_met:
                         return
-                    else:
-                        strictness /= TUNING.tightening
+                    strictness /= TUNING.tightening
                     continue
                 elif not trace.is_stated:
                     ray = cleaned_ray(self._model, point.z, candidate.factor)
@@ -118,8 +109,13 @@ class Search:
                 return
             total = min(total * TUNING.growth, trace.bound)
 
+    @property
+    def has_started(self) -> bool:
+        """Whether a point was found at which the objective is finite."""
+        return self._step != Step.START
+
     def _is_out_of_time(self) -> bool:
-        return self._step != Step.START and self._settings.is_late()
+        return self.has_started and self._settings.is_late()
 
     def _solve_within(
         self, unit: UnitTrace, strictness: float, may_grow: bool
@@ -135,7 +131,7 @@ class Search:
         if settings.beta is not None:
             stretch = (unit.total or 1.0) * self._congruence.stretch**2
             settings = replace(settings, beta=settings.beta * stretch**2)
-        settings = replace(settings, refine=False) if self._is_bare_start else settings
+        settings = replace(settings, refine=False) if settings.is_start_only else settings
         accuracy = Accuracy(
             model,
             tolerances.eps_abs,
@@ -165,17 +161,30 @@ class Search:
 
     def _proposal(self, unit: UnitTrace, event: Event) -> Proposal:
         if isinstance(event, Contradiction):
-            return cleaned_farkas(self._model, Farkas(event.multipliers))
-        bound = event.bound if isinstance(event, Iteration) else None
-        return Progress(event, partial(self._candidate, unit, event.point, bound))
+            return self._frame.farkas(event.multipliers)
+        point = event.point
+        if isinstance(event, Descent):
+            figures = Figures(point.value + self._model.constant, event.gap, np.nan, np.nan)
+            candidate = partial(self._candidate, unit, point, None)
+            return Progress(event.step, figures, point.rank, candidate, event.work)
+        candidate, updates = (
+            partial(self._candidate, unit, point, event.bound),
+            event.rank_one_updates,
+        )
+        work = TUNING.iteration_steps * step_cost(point)
+        return Progress(event.step, event.figures, point.rank, candidate, work, updates)
 
     def _candidate(self, unit: UnitTrace, point: Point, bound: GapBound | None) -> Candidate:
         spectrum = None
         if bound is not None:
             found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
             spectrum = unit.expand_spectrum(found, point.factor)
-        dual = Dual(point.z, point.slope[self._model.smooth.size :], spectrum)
-        return Candidate(self._expanded(unit, unit.trimmed(point.iterate.factor())), dual)
+        factor, objective = unit.trimmed(point.iterate.factor()), point.objective
+        # Next to a singular matrix, even a rotation of the factor can leave the domain.
+        if objective.is_spectral and not (factor.size and Point.at(objective, factor).is_finite):
+            factor = point.factor
+        factor = unit.expand(factor)
+        return self._frame.candidate(factor, point.z, point.slope, spectrum)
 
     def _expanded(self, unit: UnitTrace, factor: Array) -> Array:
         return self._congruence.expand(unit.expand(factor))

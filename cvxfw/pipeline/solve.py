@@ -13,12 +13,14 @@ from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas
 from cvxfw.model.model import Model
+from cvxfw.pipeline.duals import with_full_multipliers
+from cvxfw.pipeline.frame import smallest_frame
 from cvxfw.pipeline.ledger import Ledger
+from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.run import Run
-from cvxfw.pipeline.search import Progress, Proposal, Search
-from cvxfw.records import Refinement, Stop
+from cvxfw.pipeline.strategy import Strategy
+from cvxfw.records import Refinement, Step, Stop
 from cvxfw.reductions.equilibration import equilibrated
-from cvxfw.solver.events import Iteration
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
 from cvxfw.threads import own_threads
@@ -33,6 +35,8 @@ class Solution:
     verdict: Verdict
     #: An exception that ended the run, to be raised once the factor is stored.
     interruption: BaseException | None = None
+    #: What the user should know beside the verdict.
+    remark: str = ""
 
 
 def solve_model(
@@ -50,7 +54,8 @@ def solve_model(
         model, size = equilibrated(model), model.operator.size - model.smooth.size
         if multipliers is None or len(multipliers) != size:
             multipliers = np.zeros(size)
-        search = Search(model, settings, tolerances, start, multipliers, run.max_iters == 1)
+        frame = smallest_frame(model, run.is_late)
+        search = Strategy(frame, settings, tolerances, start, multipliers)
         hearing = _Hearing(model, tolerances, run, tidied)
         try:
             stop = hearing.hear(search)
@@ -115,24 +120,21 @@ class _Hearing:
                 "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
                 "is finite, pass a factor of it as start."
             )
-        return Solution(best.verdict.proven or stop, best.candidate.factor, best.verdict)
+        verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
+        return Solution(verdict.proven or stop, best.candidate.factor, verdict, remark=remark)
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""
-        event, self._unjudged = progress.event, progress
-        if isinstance(event, Iteration):
-            rank, updates = event.point.rank, event.rank_one_updates
-            self._run.record(
-                event.step, updates, event.figures, rank, lambda: progress.candidate().factor
-            )
-            return True
-        if event.step != Refinement.BEGIN:
-            value = event.point.value + self._model.constant
-            self._run.record_refinement(event.step.value, value, event.gap, event.point.rank)
-        return False
+        step, figures, self._unjudged = progress.step, progress.figures, progress
+        if isinstance(step, Step):
+            updates, rank = progress.rank_one_updates, progress.rank
+            self._run.record(step, updates, figures, rank, lambda: progress.candidate().factor)
+        elif step != Refinement.BEGIN:
+            self._run.record_refinement(step.value, figures.value, figures.gap, progress.rank)
+        return isinstance(step, Step)
 
     def _enter(self, candidate: Candidate, is_late: Clock) -> None:
-        was_recorded = self._unjudged is not None and isinstance(self._unjudged.event, Iteration)
+        was_recorded = self._unjudged is not None and isinstance(self._unjudged.step, Step)
         self._unjudged = None
         found = self._ledger.enter(candidate.mapped(self._presentable), is_late)
         if was_recorded:

@@ -10,6 +10,9 @@ from cvxfw.operators.base import Operator
 from cvxfw.operators.substituted import Substituted
 from cvxfw.reductions.reduction import substituted
 
+#: On a face, a row counts as at least this share of its terms.
+_LEAST_LEFT = 0.1
+
 
 @dataclass(frozen=True)
 class Congruence:
@@ -17,6 +20,7 @@ class Congruence:
 
     matrix: Array
     inverse: Array
+    is_face: bool = False
 
     @property
     def n(self) -> int:
@@ -39,6 +43,9 @@ class Congruence:
                 if self.matrix.ndim == 1
                 else Operator.squared_row_norms(reduced.operator, np.ones(self.n))
             )
+            if self.is_face:
+                # What a face leaves of a row may be rounding error, which must not be enforced.
+                squares = np.maximum(squares, _LEAST_LEFT**2 * measure(np.ones(self.n)))
             dualized = [replace(p, lengths=np.sqrt(squares[rows])) for p, rows in model.parts]
         trace = Trace(model.trace.bound, model.trace.is_equality)
         return replace(reduced, trace=trace, dualized=dualized)

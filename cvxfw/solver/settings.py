@@ -19,6 +19,8 @@ class Settings:
     block_step: float = 0.3
     step_rule: str = "exact"
     beta: float | None = None
+    #: Whether the start is to be returned as it is, unrefined.
+    is_start_only: bool = False
     rng: np.random.Generator = field(default_factory=private_rng)
     is_late: Callable[[], bool] = lambda: False
 

@@ -11,6 +11,9 @@ from cvxfw.compiler.constants import Constants
 from cvxfw.operators.chained import Stage
 from cvxfw.operators.rows import Rows
 
+#: A sum that is this share of its terms, or less, is rounding error and counts as zero.
+CANCELLED = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class RankOne:
@@ -57,17 +60,22 @@ class Form:
     #: The atoms at which the tree stops being affine.
     leaves: list[tuple[cp.Expression, Selection]] = field(default_factory=list)
 
-    def offset(self, reader: Constants) -> Array:
-        """The constant part, read afresh."""
-        total = np.zeros(self.size)
+    def offset(self, reader: Constants, added: Array | float | None = None) -> Array:
+        """The constant part, read afresh. With something `added`, what cancels becomes zero."""
+        total, terms = np.zeros(self.size), np.zeros(0 if added is None else self.size)
         for expression, selection in self.constants:
             values = selection.coefs * reader.at(expression, selection.index)
             np.add.at(total, selection.rows, values.real)
+            if added is not None:
+                np.add.at(terms, selection.rows, np.abs(values))
         for source, selections in self.sources.items():
             if isinstance(source, Staged) and (inner := source.inner.offset(reader)).any():
                 values = inner if source.stage is None else source.stage.forward(inner)
                 for selection in selections:
                     np.add.at(total, selection.rows, selection.coefs * values[selection.index])
+        if added is not None:
+            total += added
+            total[np.abs(total) <= CANCELLED * (terms + np.abs(added))] = 0
         return total
 
     def selections(self) -> list[Selection]:
@@ -76,10 +84,12 @@ class Form:
             each for part in (self.entries, self.sources) for own in part.values() for each in own
         ]
 
-    def renumbered(self, order: Array) -> "Form":
-        """The linear part of the rows `order`."""
+    def renumbered(self, order: Array, is_void: Array | None = None) -> "Form":
+        """The linear part of the rows `order`, with nothing in those that are void."""
         position = np.full(self.size, -1)
         position[order] = np.arange(len(order))
+        if is_void is not None:
+            position[is_void] = -1
 
         def moved(selections: list[Selection]) -> list[Selection]:
             joined = Selection.joined(selections)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.compiler.affine.forms import Form, Product, RankOne, Staged
+from cvxfw.compiler.affine.forms import CANCELLED, Form, Product, RankOne, Staged
 from cvxfw.compiler.affine.indexing import unravel
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
@@ -57,7 +57,7 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
 
 def lower_functional(form: Form, layout: Layout) -> Operator:
     """A form of one row, as one matrix where that is affordable."""
-    operator = lower(form, layout)
+    operator = lower(form, layout, cancel=True)
     if not operator.blocks:
         return Combined(layout.n, 0, [])
     block = operator.blocks[0]
@@ -140,7 +140,7 @@ def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block 
     if cancel and reading.size:
         sizes = reading.with_coefs(np.abs(reading.coefs)).coalesced(parts * n * n).coefs
         reading = reading.coalesced(parts * n * n)
-        reading = reading.subset(np.abs(reading.coefs) > 1e-14 * sizes)
+        reading = reading.subset(np.abs(reading.coefs) > CANCELLED * sizes)
     used, positions = distinct(reading.index, parts * n * n)
     rows, cols, part = unravel(used, (n, n, parts))
     phases = np.where(part, -1j, 1) if part.any() else None

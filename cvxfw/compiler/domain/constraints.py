@@ -11,13 +11,12 @@ from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
+from cvxfw.compiler.domain.presolve import void_rows
 from cvxfw.compiler.domain.statements import Relation, unsupported_constraint
 from cvxfw.compiler.domain.trace import Rows, find_trace
-from cvxfw.model.projections import Discs, Dualized, Linear
+from cvxfw.model.projections import Discs, Dualized, Linear, Square
 from cvxfw.operators.base import Operator
 from cvxfw.operators.combined import Combined
-
-CANCELLED = 1e-14
 
 
 @dataclass(frozen=True)
@@ -42,28 +41,34 @@ class CompiledConstraints:
         self.form = self._builder.form
         self._placed = [self._add(relation) for relation in relations]
         whole = lower(self.form, cone.layout, cancel=True)
-        constant, shifted = self.form.offset(constants), cone.coning.offset(whole)
-        offset = constant + shifted
-        offset[np.abs(offset) <= CANCELLED * np.abs(shifted)] = 0
+        offset = self.form.offset(constants, cone.coning.offset(whole))
         lengths = np.sqrt(whole.squared_row_norms(np.ones(whole.n)))
         is_equality, is_disc = np.zeros((2, self.form.size), bool)
+        partner = np.arange(self.form.size)
         for placed in self._placed:
             is_equality[placed.rows] = placed.relation.is_equality
             is_disc[placed.discs or slice(0)] = True
-        # An empty row that is violated stays, so that the certificate sees it.
-        excess = np.where(is_equality, np.abs(offset), offset)
-        is_empty = (lengths == 0) & ~is_disc & (excess <= 1e-10)
+            if placed.relation.expression.is_complex():
+                partner[placed.rows] = partner[placed.rows].reshape(-1, 2)[:, ::-1].ravel()
+        is_complex = cone.layout.is_complex
+        is_void, is_zero = void_rows(self.form, whole, is_complex, lengths, offset, partner)
+        lengths[is_void] = 0
+        # A void row that is violated stays, so that the certificate sees it.
+        is_empty = is_void & ~is_disc & (is_zero | (~is_equality & (offset <= 0)))
         #: Equalities such as X == X.T, which hold for every Z.
         self.structural = is_empty & is_equality
         is_open = ~is_empty & ~is_disc
-        self.trace = find_trace(Rows(whole, offset, lengths, is_equality, is_open), cone.layout)
+        rows = Rows(whole, offset, lengths, is_equality, is_open & ~is_void)
+        self.trace = find_trace(rows, cone.layout)
         linear, discs = np.flatnonzero(is_open & ~self.trace.is_absorbed), np.flatnonzero(is_disc)
         self.kept = np.concatenate([linear, discs])
-        self.operator = self._restricted(whole, cone)
+        self.operator = self._restricted(whole, cone, is_void)
         self.dualized: list[Dualized] = []
         if len(linear):
             floor = np.where(is_equality[linear], -np.inf, 0.0)
-            self.dualized.append(Linear(offset[linear], lengths[linear], floor))
+            self.dualized.append(
+                Linear(offset[linear], lengths[linear], floor, self._squares(linear))
+            )
         if len(discs):
             owners = [p.disc_owners for p in self._placed if p.disc_owners is not None]
             radii = np.maximum(-offset[np.concatenate(owners)], 0)
@@ -122,10 +127,23 @@ class CompiledConstraints:
             builder.pull(node.args[0], reading)
         return _Placed(relation, rows, None, slice(first, self.form.size), owners)
 
-    def _restricted(self, whole: Combined, cone: Cone) -> Operator:
+    def _squares(self, linear: Array) -> tuple[Square, ...]:
+        """The equalities between square matrices, by their positions among the rows `linear`."""
+        positions = np.full(self.form.size, -1)
+        positions[linear] = np.arange(len(linear))
+        return tuple(
+            Square(positions[placed.rows], shape[0], expression.is_complex())
+            for placed in self._placed
+            if placed.relation.is_equality
+            and (shape := (expression := placed.relation.expression).shape) == shape[:1] * 2
+            and shape
+            and (positions[placed.rows] >= 0).any()
+        )
+
+    def _restricted(self, whole: Combined, cone: Cone, is_void: Array) -> Operator:
         """The kept rows alone, lowered again so that the others cost nothing."""
-        if len(self.kept) == whole.size and (self.kept == np.arange(whole.size)).all():
+        if np.array_equal(self.kept, np.arange(whole.size)) and not is_void.any():
             return whole
         if not len(self.kept):
             return Combined(whole.n, 0, [])
-        return lower(self.form.renumbered(self.kept), cone.layout, cancel=True)
+        return lower(self.form.renumbered(self.kept, is_void), cone.layout, cancel=True)

@@ -1,8 +1,8 @@
 """Finds what the constraints say about the trace, by what their rows do, whatever the spelling."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
@@ -13,8 +13,11 @@ from cvxfw.compiler.affine.placement import Layout
 from cvxfw.model.model import Trace
 from cvxfw.operators.combined import Combined
 from cvxfw.operators.entries import Entries
+from cvxfw.reductions.equilibration import fitted_units, weighted
 
 _LARGEST_DENSE_ORDER = 4000
+#: Rows that agree to this share are the same row, but for rounding.
+_SAME = 1e-11
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,6 @@ class FoundTrace:
     is_absorbed: Array
     upper: Array
     lower: Array
-    weight: Array | None = None
     is_implied: bool = False
 
     def multipliers(self, lowest: float) -> Array:
@@ -66,13 +68,12 @@ def _stated(
     rows: Rows,
     responses: Array,
     reference: Array,
-    weight: Array | None = None,
     root: Array | None = None,
 ) -> FoundTrace | None:
     """From the rows that respond to the probes in proportion to `reference`."""
     ratios = responses / reference[:, None]
     multiples = ratios[0]
-    agree = np.abs(ratios - multiples).max(axis=0) <= 1e-11 * np.abs(multiples)
+    agree = np.abs(ratios - multiples).max(axis=0) <= _SAME * np.abs(multiples)
     is_trace = rows.is_open & agree & (multiples != 0)
     bounds = -rows.offset / np.where(is_trace, multiples, 1)
     ceilings = np.where(is_trace & (rows.is_equality | (multiples > 0)), bounds, np.inf)
@@ -88,7 +89,7 @@ def _stated(
     is_absorbed = is_trace if is_equality else is_trace & (floors <= 0)
     congruence = None if root is None else solve_triangular(root, np.eye(len(root)))
     trace = Trace(bound, is_equality, root, congruence)
-    return FoundTrace(trace, is_absorbed, combinations[0], combinations[1], weight)
+    return FoundTrace(trace, is_absorbed, combinations[0], combinations[1])
 
 
 def _weighted(rows: Rows, responses: Array, layout: Layout) -> FoundTrace | None:
@@ -107,8 +108,8 @@ def _weighted(rows: Rows, responses: Array, layout: Layout) -> FoundTrace | None
             root = np.linalg.cholesky(weight)
         except np.linalg.LinAlgError:
             continue
-        if root.diagonal().real.min() > 1e-6 * root.diagonal().real.max():
-            return _stated(rows, responses, signs[row] * responses[:, row], weight, dagger(root))
+        if (root.diagonal().real > 1e-6 * np.sqrt(weight.diagonal().real)).all():
+            return _stated(rows, responses, signs[row] * responses[:, row], dagger(root))
     return None
 
 
@@ -117,21 +118,37 @@ def _implied(rows: Rows, layout: Layout) -> FoundTrace | None:
     usable = rows.is_open & rows.is_equality
     if usable.sum() < 2 or (system := _adjoint_system(rows.operator, layout)) is None:
         return None
-    adjoint, identity = system
+    adjoint, diagonal = system
     scaling = np.divide(1, rows.lengths, out=np.zeros(len(usable)), where=usable)
-    scaled = adjoint @ aslinearoperator(sp.diags_array(scaling))
-    solution = lsqr(scaled, identity, atol=1e-14, btol=1e-14, iter_lim=300)[0]
-    if norm(scaled @ solution - identity) > 1e-11 * norm(identity):
+
+    def combined(trace: Trace) -> FoundTrace | None:
+        weights = np.ones(layout.n) if trace.root is None else trace.root**2
+        target, relative = diagonal(weights), diagonal(1 / weights)
+        scaled = adjoint @ aslinearoperator(sp.diags_array(scaling))
+        solution = np.zeros(len(scaling))
+        # A second solve gives small weights the digits that the first gave the large ones.
+        for _ in range(1 if trace.root is None else 2):
+            solution += lsqr(scaled, target - scaled @ solution, 0, 1e-14, 1e-14, iter_lim=300)[0]
+        error = (scaled @ solution - target) * np.where(relative > 0, relative, 1 / weights.min())
+        combination = scaling * solution
+        bound = -float(combination @ rows.offset)
+        if norm(error) > _SAME * layout.n**0.5 or bound < 0:
+            return None
+        trace = replace(trace, bound=bound, is_equality=True)
+        return FoundTrace(trace, usable & False, combination, combination, is_implied=True)
+
+    if (plain := combined(Trace())) is None:
         return None
-    combination = scaling * solution
-    bound = -float(combination @ rows.offset)
-    if bound < 0:
-        return None
-    return FoundTrace(Trace(bound, True), usable & False, combination, combination, is_implied=True)
+    # Where the diagonal is fixed in uneven units, the trace in those units is implied as well.
+    units = fitted_units(rows.operator, np.abs(rows.offset), np.where(usable, 1, _SAME**0.5))[0]
+    in_units = weighted(Trace(), units)
+    return (in_units.root is not None and combined(in_units)) or plain
 
 
-def _adjoint_system(operator: Combined, layout: Layout) -> tuple[cp.Expression, Array] | None:
-    """The adjoint as a map of real vectors, and the identity matrix in the same coordinates."""
+def _adjoint_system(
+    operator: Combined, layout: Layout
+) -> tuple[LinearOperator, Callable[[Array], Array]] | None:
+    """The adjoint as a map to real vectors, and the map of a diagonal to such a vector."""
     n, block = layout.n, operator.blocks[0]
     if len(operator.blocks) == 1 and isinstance(source := block.source, Entries):
         # The entries are distinct, so they serve as coordinates, and nothing of size n² is needed.
@@ -145,7 +162,7 @@ def _adjoint_system(operator: Combined, layout: Layout) -> tuple[cp.Expression, 
             return result
 
         shape = (source.size, operator.size)
-        return LinearOperator(shape, block.source_weights, forward, dtype=float), identity
+        return LinearOperator(shape, block.source_weights, forward, dtype=float), source.of_diagonal
     if operator.matrix_cost() > 1e9:
         return None
     dtype = complex if layout.is_complex else float
@@ -157,5 +174,6 @@ def _adjoint_system(operator: Combined, layout: Layout) -> tuple[cp.Expression, 
     def measure(packed: Array) -> Array:
         return operator.of_matrix(hermitian_part(unpack(packed, (n, n), layout.is_complex)))
 
-    identity = pack(np.eye(n, dtype=dtype))
-    return LinearOperator((len(identity), operator.size), adjoint, measure, dtype=float), identity
+    shape = (n * n * (1 + layout.is_complex), operator.size)
+    system = LinearOperator(shape, adjoint, measure, dtype=float)
+    return system, lambda diagonal: pack(np.diag(diagonal).astype(dtype))

@@ -30,6 +30,7 @@ class Plan:
 
     separable: dict[Loss, list[Summand]] = field(default_factory=dict)
     spectral: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    closed: list[tuple[cp.Expression, Array]] = field(default_factory=list)
     composite: list[tuple[cp.Expression, Array]] = field(default_factory=list)
     norms: list[tuple[cp.Expression, Array]] = field(default_factory=list)
 
@@ -39,7 +40,8 @@ class Plan:
             (s.loss, id(s.argument), s.sign) for own in self.separable.values() for s in own
         ]
         others = [
-            [id(node) for node, _ in own] for own in (self.spectral, self.composite, self.norms)
+            [id(node) for node, _ in own]
+            for own in (self.spectral, self.closed, self.composite, self.norms)
         ]
         return summands, others
 
@@ -55,7 +57,7 @@ class Guard:
 
 
 class Arguments:
-    """The rows, in order: separable terms by loss, spectral terms, composite terms, norms.
+    """The rows, in order: separable terms by loss, spectral, closed and composite terms, norms.
 
     Row k of `operator` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
     separable terms move or are left out, so that all later ones are `skipped` rows earlier.
@@ -69,9 +71,8 @@ class Arguments:
         self.spectral = [
             self._add_guarded(node.args[0], Domain.POSITIVE_DEFINITE) for node, _ in plan.spectral
         ]
-        self._first_composite = self.form.size
-        self.nodes = [self._node(node) for node, _ in plan.composite]
-        self.composite = slice(self._first_composite, self.form.size)
+        self.closed = [self._add_nodes([node]) for node, _ in plan.closed]
+        self.nodes, self.composite = self._add_nodes([node for node, _ in plan.composite])
         self.norm_starts = [self._add_norm(node) - self.composite.stop for node, _ in plan.norms]
         self.norms = slice(self.composite.stop, self.form.size)
         self.order = self._order(layout)
@@ -98,13 +99,19 @@ class Arguments:
             self.guards.append(Guard(argument, rows, domain, limit))
         return rows
 
-    def _node(self, node: cp.Expression) -> Node:
+    def _add_nodes(self, atoms: list[cp.Expression]) -> tuple[list[Node], slice]:
+        first = self.form.size
+        return [self._node(atom, first) for atom in atoms], slice(first, self.form.size)
+
+    def _node(self, node: cp.Expression, first: int) -> Node:
         rule, arguments = rule_for(node, self._constants), []
         for position, expression in enumerate(rule.arguments):
             rows = self._add_guarded(expression, rule.domains.get(position), lower_limit(rule))
             leaves, self.form.leaves = self.form.leaves, []
-            children = [(_mix(read, rows, leaf.size), self._node(leaf)) for leaf, read in leaves]
-            own = slice(rows.start - self._first_composite, rows.stop - self._first_composite)
+            children = [
+                (_mix(read, rows, leaf.size), self._node(leaf, first)) for leaf, read in leaves
+            ]
+            own = slice(rows.start - first, rows.stop - first)
             arguments.append(Argument(expression.shape, expression.is_complex(), own, children))
         return Node(rule.function, arguments)
 

@@ -18,9 +18,10 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxfw.arrays import Traced
-from cvxfw.compiler.affine.indexing import reduced_axes
+from cvxfw.compiler.affine.indexing import reduced_axes, reduction_index
 from cvxfw.compiler.constants import Constants
-from cvxfw.model import functions, losses, spectral
+from cvxfw.model import closed_forms, functions, losses, spectral
+from cvxfw.model.closed_forms import ClosedForm
 from cvxfw.model.losses import Loss
 
 POWERS, NORMS = (Power, PowerApprox), (Pnorm, PnormApprox)
@@ -40,12 +41,14 @@ class Domain(Enum):
 class Rule:
     """`function` of `arguments`, with the `domains` of some of them by position.
 
-    A `Loss` or a `SpectralSum` of an affine argument becomes a term with closed-form curvature.
+    On affine arguments, the inner loops use the derivatives of a `Loss`, those of a `SpectralSum`,
+    or the `closed_form` that is made on request.
     """
 
     function: Callable[..., Traced]
     arguments: list[cp.Expression]
     domains: dict[int, Domain] = field(default_factory=dict)
+    closed_form: Callable[[], ClosedForm] | None = None
 
 
 RuleMaker = Callable[[cp.Expression, Constants], Rule]
@@ -79,11 +82,29 @@ def _power(node: cp.Expression, constants: Constants) -> Rule:
 
 def _quad_over_lin(node: cp.Expression, _: Constants) -> Rule:
     function = partial(functions.quad_over_lin, axis=reduced_axes(node))
-    return Rule(function, node.args, {} if node.args[1].is_constant() else {1: Domain.POSITIVE})
+
+    def closed_form() -> ClosedForm:
+        groups = reduction_index(node).repeat(1 + node.args[0].is_complex())
+        return partial(closed_forms.quad_over_lin, groups=groups, divisors=0 * groups)
+
+    domains = {} if node.args[1].is_constant() else {1: Domain.POSITIVE}
+    return Rule(function, node.args, domains, closed_form)
 
 
 def _quad_form(node: cp.Expression, constants: Constants) -> Rule:
-    return Rule(partial(functions.quad_form, matrix=constants.value(node.args[1])), node.args[:1])
+    matrix, is_complex = constants.value(node.args[1]), node.args[0].is_complex()
+    form = partial(closed_forms.quad_form, matrix=matrix, is_complex=is_complex)
+    return Rule(partial(functions.quad_form, matrix=matrix), node.args[:1], {}, lambda: form)
+
+
+def _matrix_fraction(node: cp.Expression, _: Constants) -> Rule:
+    columns, matrix = node.args
+    form = partial(
+        closed_forms.matrix_fraction,
+        shapes=(columns.shape, matrix.shape),
+        are_complex=(columns.is_complex(), matrix.is_complex()),
+    )
+    return Rule(spectral.matrix_fraction, node.args, {1: Domain.POSITIVE_DEFINITE}, lambda: form)
 
 
 def _p_norm(node: cp.Expression, _: Constants) -> Rule:
@@ -92,7 +113,9 @@ def _p_norm(node: cp.Expression, _: Constants) -> Rule:
 
 
 def _log_sum_exp(node: cp.Expression, _: Constants) -> Rule:
-    return Rule(partial(functions.log_sum_exp, axis=reduced_axes(node)), node.args)
+    axes = reduced_axes(node)
+    form = partial(closed_forms.log_sum_exp, shape=node.args[0].shape or (1,), axes=axes or (0,))
+    return Rule(partial(functions.log_sum_exp, axis=axes), node.args, {}, lambda: form)
 
 
 def _geo_mean(node: cp.Expression, _: Constants) -> Rule:
@@ -139,7 +162,7 @@ SMOOTH_RULES: dict[type, RuleMaker] = {
     cp.log_det: _unary(spectral.LOG_DET, Domain.POSITIVE_DEFINITE),
     cp.tr_inv: _unary(spectral.TRACE_INVERSE, Domain.POSITIVE_DEFINITE),
     cp.von_neumann_entr: _unary(spectral.ENTROPY, Domain.POSITIVE_DEFINITE),
-    MatrixFrac: _binary(spectral.matrix_fraction, Domain.POSITIVE_DEFINITE, [1]),
+    MatrixFrac: _matrix_fraction,
     cp.quantum_rel_entr: _binary(spectral.relative_entropy, Domain.POSITIVE_DEFINITE, [0, 1]),
 }
 

@@ -4,9 +4,10 @@ from enum import StrEnum
 
 import cvxpy as cp
 
+from cvxfw.arrays import dagger
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.builder import nuclear_argument
-from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.objective.refusals import refusal
 from cvxfw.compiler.objective.rules import (
@@ -17,6 +18,7 @@ from cvxfw.compiler.objective.rules import (
     Domain,
     rule_for,
 )
+from cvxfw.model.spectral import kernel_basis
 
 
 class Smoothness(StrEnum):
@@ -33,6 +35,8 @@ class SmoothnessPass:
         #: The variables under `normNuc`, and the arguments that an atom's domain makes PSD.
         self.nuclear: list[cp.Variable] = []
         self.implied_psd: list[cp.Expression] = []
+        #: Expressions that an atom's domain makes zero.
+        self.implied_zero: list[cp.Expression] = []
         self._visit(objective, is_flattened=False, is_outermost=True)
 
     def _visit(self, node: cp.Expression, is_flattened: bool, is_outermost: bool) -> bool:
@@ -58,6 +62,8 @@ class SmoothnessPass:
         self.implied_psd += [
             rule.arguments[k] for k, domain in domains.items() if domain is Domain.POSITIVE_DEFINITE
         ]
+        if kind is cp.quantum_rel_entr and node.args[1].is_constant():
+            self._add_support(*node.args)
         below = [
             self._visit(arg, position == 0 and self._flattens(node), is_outermost=False)
             for position, arg in enumerate(rule.arguments)
@@ -67,6 +73,13 @@ class SmoothnessPass:
         if is_outermost:
             self.atoms[id(node)] = node, Smoothness.EVERYWHERE if is_smooth else Smoothness.INSIDE
         return is_smooth
+
+    def _add_support(self, state: cp.Expression, reference: cp.Expression) -> None:
+        """A relative entropy is finite only if the state vanishes wherever the reference does."""
+        kernel = kernel_basis(self._constants.dense(reference))
+        if kernel.size and is_linear(state) and not state.is_constant():
+            overlap = cp.trace(kernel @ dagger(kernel) @ state)
+            self.implied_zero.append(cp.real(overlap) if overlap.is_complex() else overlap)
 
     def _is_accepted(self, node: cp.Expression, is_flattened: bool) -> bool:
         kind = type(node)

@@ -18,6 +18,7 @@ from cvxfw.compiler.objective.arguments import Arguments, Guard, Plan
 from cvxfw.compiler.objective.rules import Domain, rule_for
 from cvxfw.compiler.objective.separable import as_summands, is_euclidean_norm
 from cvxfw.compiler.objective.smoothness import SmoothnessPass
+from cvxfw.model.closed_forms import Closed
 from cvxfw.model.differentiated import Composite
 from cvxfw.model.losses import Identity, Loss
 from cvxfw.model.projections import Dualized, Norms
@@ -62,7 +63,7 @@ class CompiledObjective:
         self.terms: list[Smooth] = [Separable(Identity(), np.ones(1), None)] * root.linear.size
         self.requirements: list[Requirement] = []
         self._add_separable(plan)
-        self._add_others(plan)
+        self._add_others(plan, constants)
         self.norms = self._norms(plan)
 
     def weighted_forms(self, slope: Array) -> list[tuple[Form, Array]]:
@@ -116,10 +117,10 @@ class CompiledObjective:
                 self.requirements.append(Requirement(own, shifted, mask=weights != 0))
             first += len(weights)
 
-    def _add_others(self, plan: Plan) -> None:
+    def _add_others(self, plan: Plan, constants: Constants) -> None:
         arguments = self._arguments
         for (node, weight), rows in zip(plan.spectral, arguments.spectral, strict=True):
-            function, argument = rule_for(node, Constants()).function, node.args[0]
+            function, argument = rule_for(node, constants).function, node.args[0]
             assert isinstance(function, SpectralSum)
             offset, n = self._offset[rows], argument.shape[0]
             self.terms.append(
@@ -128,13 +129,19 @@ class CompiledObjective:
                 else Separable(Identity(), np.zeros(len(offset)), None)
             )
         later = [g for g in arguments.guards if g.rows.start >= _end_of(arguments.separable)]
+
+        def is_spectral(rows: slice) -> bool:
+            inside = (guard for guard in later if rows.start <= guard.rows.start < rows.stop)
+            return any(guard.domain is Domain.POSITIVE_DEFINITE for guard in inside)
+
+        for (atom, weights), ((node,), rows) in zip(plan.closed, arguments.closed, strict=True):
+            make = rule_for(atom, constants).closed_form
+            assert make is not None
+            self.terms.append(Closed(make(), node, weights, self._offset[rows], is_spectral(rows)))
         if plan.composite:
-            weights, rows = [own for _, own in plan.composite], arguments.composite
-            is_spectral = any(
-                guard.domain is Domain.POSITIVE_DEFINITE and guard.rows.start >= rows.start
-                for guard in later
-            )
-            self.terms.append(Composite(arguments.nodes, weights, self._offset[rows], is_spectral))
+            all_weights, rows = [own for _, own in plan.composite], arguments.composite
+            offset = self._offset[rows]
+            self.terms.append(Composite(arguments.nodes, all_weights, offset, is_spectral(rows)))
         self.requirements += [
             self._requirement(guard, self._first_row - arguments.skipped)
             for guard in later
@@ -183,6 +190,8 @@ def _root(
                 plan.separable.setdefault(summand.loss, []).append(summand)
         elif isinstance(rule.function, SpectralSum) and is_linear(node.args[0]):
             plan.spectral.append((node, weights))
+        elif rule.closed_form and all(map(is_linear, rule.arguments)):
+            plan.closed.append((node, weights))
         elif not (is_euclidean_norm(node) and is_linear(node.args[0])):
             plan.composite.append((node, weights))
         elif weights.any():

@@ -123,8 +123,14 @@ class LbfgsRun:
 
 
 def step_cost(point: Point) -> float:
-    n, rank = point.factor.shape
-    return TUNING.step_overhead + point.objective.operator.product_cost(rank) + 8.0 * n * rank**2
+    n, rank = point.objective.n, point.rank
+    traced = 0 if point.objective.has_exact_hessian else TUNING.difference_cost
+    return (
+        traced
+        + TUNING.step_overhead
+        + point.objective.operator.product_cost(rank)
+        + 8.0 * n * rank**2
+    )
 
 
 def _look_interval(point: Point) -> int:

@@ -51,9 +51,9 @@ def by_newton(
             direction, steps = newton.iterative_direction(
                 point, absolute, precondition, settings.is_late
             )
-            cost = steps * (
-                2 * objective.operator.product_cost(point.rank) + TUNING.step_overhead / 4
-            )
+            traced = 0 if objective.has_exact_hessian else TUNING.difference_cost
+            product = 2 * objective.operator.product_cost(point.rank) + TUNING.step_overhead / 3
+            cost = (steps + TUNING.profile_products) * (product + traced)
         work += steps
         if (moved := descend(point, face.horizontal(direction))) is None:
             break

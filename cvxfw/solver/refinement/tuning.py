@@ -79,6 +79,8 @@ class RefinementTuning:
     #: Conjugate gradients cut the residual by this share, in at most so many steps.
     cg_accuracy: float = 0.05
     most_cg_steps: int = 400
+    #: Measuring their preconditioner takes about this many products.
+    profile_products: int = 8
     #: The pairs that L-BFGS keeps: more where a product costs ten times as much as they do.
     pairs: tuple[int, int] = (12, 40)
 

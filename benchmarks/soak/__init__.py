@@ -1,0 +1,1 @@
+"""Random models in awkward units, judged by Clarabel on a well-scaled twin."""

@@ -1,0 +1,72 @@
+"""Solves one random model both ways, and grades our answer on the well-scaled twin."""
+
+import time
+import warnings
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.soak.models import Recipe
+
+#: Our value may differ from Clarabel's by this share and this amount, and a constraint of the twin,
+#: whose data are near 1, may be violated by this share of the size of X.
+RELATIVE, ABSOLUTE, VIOLATION = 2e-5, 1e-5, 2e-5
+TIME_LIMIT = 3.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`grade` is right, short, wrong or crash; or unjudged, if Clarabel was not sure itself."""
+
+    recipe: Recipe
+    grade: str
+    detail: str
+    time_ratio: float = np.nan
+
+
+def run_trial(seed: int) -> Trial:
+    recipe = Recipe.draw(seed)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        (twin, natural), (problem, awkward) = recipe.build(True), recipe.build(False)
+        began = time.perf_counter()
+        try:
+            problem.solve(method="spectral_afw", time_limit=TIME_LIMIT)
+        except Exception as error:
+            return Trial(recipe, "crash", repr(error))
+        middle = time.perf_counter()
+        try:
+            twin.solve(solver=cp.CLARABEL)
+        except BaseException as error:  # Clarabel's panics are no Exception.
+            if isinstance(error, KeyboardInterrupt):
+                raise
+            return Trial(recipe, "unjudged", type(error).__name__)
+        ratio = (middle - began) / (time.perf_counter() - middle)
+        detail = f"{problem.status} against {twin.status}"
+        if twin.status not in ("optimal", "infeasible", "unbounded"):
+            return Trial(recipe, "unjudged", detail)
+        if problem.status in ("user_limit", "optimal_inaccurate"):
+            message = problem.solver_stats.extra_stats.message
+            return Trial(recipe, "short", f"{detail}: {message[:90]}", ratio)
+        if problem.status != twin.status or twin.status != "optimal":
+            return Trial(
+                recipe, "right" if problem.status == twin.status else "wrong", detail, ratio
+            )
+        matrix = awkward.X.value / awkward.in_user_units(np.ones(awkward.X.shape))
+        is_right, detail = _agrees(twin, natural.X, matrix, problem.value / awkward.objective_unit)
+        return Trial(recipe, "right" if is_right else "wrong", detail, ratio)
+
+
+def _agrees(
+    twin: cp.Problem, X: cp.Variable, matrix: np.ndarray, claimed: float
+) -> tuple[bool, str]:
+    best, size = twin.solution.opt_val, max(np.abs(matrix).max(), 1.0)
+    # CVXPY's atoms are not finite on a matrix that is singular to rounding.
+    X.save_value(matrix + 1e-14 * size * np.eye(len(matrix)))
+    value = float(np.real(twin.objective.value))
+    own = [c for c in twin.constraints if [v.id for v in c.variables()] == [X.id]]
+    violation = max(float(np.max(constraint.violation())) for constraint in own) / size
+    error = max(abs(value - best), abs(claimed - best))
+    is_right = error <= RELATIVE * abs(best) + ABSOLUTE and violation <= VIOLATION
+    return is_right, f"{value:.8g} against {best:.8g}, with a violation of {violation:.1e}"

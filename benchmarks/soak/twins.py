@@ -1,0 +1,91 @@
+"""One model, written twice: in natural units, and in the awkward ones that data come in."""
+
+import operator
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+import cvxfw
+
+UNITS = ("none", "columns", "rows", "both", "matrix", "objective", "all")
+
+
+@dataclass(frozen=True)
+class Units:
+    """X = D X₀ D with D = diag(`columns`). Rows are multiplied by up to 10^±`row_decades`."""
+
+    columns: np.ndarray
+    row_decades: float = 0.0
+    objective: float = 1.0
+
+    @classmethod
+    def draw(cls, kind: str, n: int, rng: np.random.Generator) -> "Units":
+        spread = 10 ** rng.uniform(-2, 2, n) if kind in ("columns", "both", "all") else np.ones(n)
+        overall = 10 ** rng.uniform(-3, 3) if kind in ("matrix", "all") else 1.0
+        objective = 10 ** rng.uniform(-6, 6) if kind in ("objective", "all") else 1.0
+        return cls(spread * overall, 2.0 * (kind in ("rows", "both", "all")), objective)
+
+
+class Writer:
+    """Spells functions of X₀ through the matrix X. Both twins draw the same data from `rng`."""
+
+    def __init__(self, X: cp.Expression, units: Units, seed: int) -> None:
+        self.X, self.n, self.is_complex = X, X.shape[0], X.is_complex()
+        self.rng, self._row_rng = (np.random.default_rng([seed, part]) for part in (1, 2))
+        self.objective_unit = units.objective
+        self._units, self._outer = units, np.outer(units.columns, units.columns)
+
+    def draw(self, *shape: int) -> np.ndarray:
+        real = self.rng.standard_normal(shape)
+        return (real + 1j * self.rng.standard_normal(shape)) / 2**0.5 if self.is_complex else real
+
+    def hermitian(self) -> np.ndarray:
+        """Hermitian only to rounding, as from a decomposition."""
+        basis = np.linalg.qr(self.draw(self.n, self.n))[0]
+        return (basis * self.rng.standard_normal(self.n)) @ basis.conj().T
+
+    def definite(self) -> np.ndarray:
+        root = self.draw(self.n, 2 * self.n)
+        return root @ root.conj().T / (2 * self.n)
+
+    def real(self, expression: cp.Expression) -> cp.Expression:
+        return cp.real(expression) if expression.is_complex() else expression
+
+    @property
+    def matrix(self) -> cp.Expression:
+        return self.X if (self._outer == 1).all() else cp.multiply(1 / self._outer, self.X)
+
+    def inner(self, C: np.ndarray) -> cp.Expression:
+        C = C / self._outer
+        spellings = [
+            lambda: cp.trace(C @ self.X),
+            lambda: cp.sum(cp.multiply(C.conj(), self.X)),
+            lambda: C.ravel() @ cp.vec(self.X, order="F"),
+        ]
+        return self.real(spellings[self.rng.integers(3)]())
+
+    def forms(self, A: np.ndarray) -> cp.Expression:
+        A = A / self._units.columns
+        spellings = [
+            lambda: cvxfw.quad_forms(A, self.X),
+            lambda: cp.sum(cp.multiply(A.conj() @ self.X, A), axis=1),
+            lambda: np.einsum("ki,kj->kij", A.conj(), A).reshape(len(A), -1) @ cp.vec(self.X, "C"),
+        ]
+        return self.real(spellings[self.rng.integers(3)]())
+
+    def log_det(self) -> cp.Expression:
+        return cp.log_det(self.X) - np.log(self._outer.diagonal()).sum()
+
+    def matrix_frac(self, a: np.ndarray) -> cp.Expression:
+        return cp.matrix_frac(a * self._units.columns, self.X)
+
+    def relation(self, left: cp.Expression, sense: str, right: np.ndarray | float) -> cp.Constraint:
+        """With each row in its own unit."""
+        decades = self._units.row_decades
+        unit = 10 ** self._row_rng.uniform(-decades, decades, left.shape if left.ndim < 2 else ())
+        left, right = (cp.multiply(unit, left), unit * right) if decades else (left, right)
+        return {"==": operator.eq, "<=": operator.le, ">=": operator.ge}[sense](left, right)
+
+    def in_user_units(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix * self._outer

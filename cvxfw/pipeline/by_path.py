@@ -1,0 +1,164 @@
+"""Follows the central path, and turns its points into proposals."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger
+from cvxfw.certificate.infeasibility import surplus
+from cvxfw.certificate.sizes import infeasibility
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.model.evidence import Candidate, Ray
+from cvxfw.pipeline.cleaning import cleaned_ray
+from cvxfw.pipeline.frame import Frame
+from cvxfw.pipeline.proposals import Progress, Proposal
+from cvxfw.records import Refinement, Step
+from cvxfw.solver.path.rows import dense_rows
+from cvxfw.solver.path.steps import Station, follow_path
+from cvxfw.solver.settings import Figures
+from cvxfw.spectrum.choice import Clock
+
+
+@dataclass(frozen=True)
+class PathProposalTuning:
+    #: Points are proposed once the gap is this share of the tolerance, so that the eigenvalues
+    #: which belong at zero can be dropped unnoticed; or within the tolerance, after a step that
+    #: left more than `slow` of it; or, near a value of zero, at this share of the first gap.
+    tolerance_share: float = 1e-2
+    slow: float = 0.3
+    first_gap_share: float = 1e-13
+    #: The path ends at this share of the first gap.
+    last_gap_share: float = 1e-28
+    #: X has run away once it has grown by this factor.
+    runaway: float = 1e2
+    #: Along a ray, a feasible point is sought within these multiples of the start's trace.
+    ray_bounds: tuple[float, ...] = (1e2, 1e6)
+    #: Multiples of the natural X that are tried as a start, alone and then added to a known point.
+    multiples: tuple[float, ...] = (1, 1e1, 1e-1, 1e3, 1e-3, 1e6, 1e-6, 1e-9, 1e-12)
+
+
+TUNING = PathProposalTuning()
+
+
+def by_path(
+    frame: Frame, inside: Array, tolerances: Tolerances, is_late: Clock
+) -> Generator[Proposal, None, Candidate | None]:
+    """`inside` is a factor of X at which the objective is finite. Returns the last candidate."""
+    model, start = frame.model, _start(frame, frame.congruence.contract(inside))
+    if start is None:
+        return None
+    last, first_gap, ray, size = None, None, None, frame.reduced.trace.of(start)
+    next_ray, next_farkas = TUNING.runaway * size, 0.0
+    rows = dense_rows(frame.reduced, start, model.unit_sizes, model.trace.bound)
+    if rows.contradiction.any():
+        yield frame.farkas(rows.contradiction[model.constraint_rows])
+    for station in follow_path(frame.reduced, rows, start):
+        is_slow = last is not None and station.gap > TUNING.slow * last.gap
+        first_gap, last = first_gap or station.gap, station
+        yield _progress(frame, station, Refinement.PATH, np.nan)
+        if is_late() or station.gap < TUNING.last_gap_share * first_gap:
+            break
+        aim = tolerances.gap(station.value + model.constant, model.constant)
+        aim *= 1 if is_slow else TUNING.tolerance_share
+        if station.gap <= max(aim, TUNING.first_gap_share * first_gap):
+            yield from _candidates(frame, station, tolerances)
+        if (
+            model.constraints
+            and (constant := _contradiction(frame, station)) > next_farkas + station.gap
+        ):
+            next_farkas = 2 * constant
+            yield frame.farkas(station.slope[model.constraint_rows])
+        if (
+            not model.trace.is_stated
+            and (used := frame.reduced.trace.of(station.factor)) > next_ray
+        ):
+            next_ray = TUNING.runaway**0.5 * used
+            ray = cleaned_ray(model, station.z, frame.congruence.expand(station.factor))
+            if ray is not None:
+                yield from _rays(frame, start, ray, tolerances)
+                break
+    if last is None:
+        return None
+    yield from _candidates(frame, last, tolerances)
+    return _candidate(frame, last, _purified(frame, last))
+
+
+def _start(frame: Frame, inside: Array) -> Array | None:
+    """A square factor in the model's units, inside the objective's domain."""
+    model, reduced = frame.model, frame.reduced
+    assert model.units is not None
+    natural = frame.congruence.contract(np.diag(model.units))
+    for base in (inside[:, :0], inside):
+        for multiple in TUNING.multiples:
+            wide = np.hstack([base, multiple**0.5 * natural]).astype(model.smooth.dtype)
+            factor = _on_trace(frame, dagger(np.asarray(np.linalg.qr(dagger(wide), mode="r"))))
+            if reduced.smooth.evaluate(reduced.measure(factor))[0] < np.inf:
+                return factor
+    return None
+
+
+def _contradiction(frame: Frame, station: Station) -> float:
+    """The constant of the multipliers' combination, less what the trace can make up."""
+    model = frame.model
+    constant = surplus(model, model.combination(station.slope[model.constraint_rows]))
+    return constant - (model.trace.bound * station.slope[-1] if model.trace.is_stated else 0.0)
+
+
+def _rays(frame: Frame, start: Array, ray: Array, tolerances: Tolerances) -> Iterator[Proposal]:
+    model = frame.model
+    for multiple in TUNING.ray_bounds:
+        bound = multiple * frame.reduced.trace.of(start)
+        rows = dense_rows(frame.reduced, start, model.unit_sizes, bound)
+        for station in follow_path(frame.reduced, rows, start):
+            factor = frame.congruence.expand(station.factor)
+            if infeasibility(model, factor, station.z) <= tolerances.feasibility:
+                yield Ray(factor, ray)
+        yield frame.farkas(station.slope[model.constraint_rows])
+
+
+def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Iterator[Proposal]:
+    pure = _purified(frame, station)
+    aim = tolerances.gap(station.value + frame.model.constant, frame.model.constant)
+    yield _progress(frame, station, Step.OUTER, aim, pure)
+    for factor in (pure, station.factor)[: 1 + (pure.shape != station.factor.shape)]:
+        yield from frame.readings(_candidate(frame, station, factor))
+
+
+def _purified(frame: Frame, station: Station) -> Array:
+    """Without the eigenvalues that only the barrier keeps from zero.
+
+    Each times the dual's is the same μ. So those below the geometric mean of the two sizes are the
+    ones whose dual is large.
+    """
+    model = frame.model
+    assert model.units is not None
+    scaled = frame.congruence.expand(station.factor) / model.units[:, None]
+    _, singular, right = np.linalg.svd(scaled, full_matrices=False)
+    size = max(singular[0] ** 2, 1.0)
+    terms = size * float(np.abs(station.slope[:-1]) @ model.unit_sizes) + station.gap
+    return station.factor @ dagger(
+        right[singular**2 > size * (station.gap / terms) ** 0.5 / model.n]
+    )
+
+
+def _on_trace(frame: Frame, factor: Array) -> Array:
+    trace = frame.reduced.trace
+    used = trace.of(factor)
+    must_move = used > 0 and (trace.is_equality or used > trace.bound)
+    return factor * (trace.bound / used) ** 0.5 if must_move else factor
+
+
+def _candidate(frame: Frame, station: Station, factor: Array) -> Candidate:
+    return frame.candidate(_on_trace(frame, factor), station.z, station.slope[:-1], None)
+
+
+def _progress(
+    frame: Frame, station: Station, step: Step | Refinement, aim: float, factor: Array | None = None
+) -> Progress:
+    factor = station.factor if factor is None else factor
+    model = frame.model
+    norms = sum(part.value(station.z[rows] + part.offset) for part, rows in model.parts)
+    figures = Figures(station.value + norms + model.constant, station.gap, np.nan, aim)
+    return Progress(step, figures, factor.shape[1], partial(_candidate, frame, station, factor))

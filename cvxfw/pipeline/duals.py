@@ -1,0 +1,36 @@
+"""Multipliers that were found on a face, taken back to the whole cone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxfw.certificate.faces import exposing_matrix, face_congruence, trace_share
+from cvxfw.certificate.verdict import Verdict
+from cvxfw.model.evidence import Candidate
+from cvxfw.model.model import Model
+from cvxfw.reductions.face import multiple_needed
+
+_NO_MULTIPLIERS = (
+    "No feasible matrix is positive definite, and no exact multipliers were found: they need not "
+    "exist for such a problem. The dual values are large ones that come near the optimum."
+)
+
+
+def with_full_multipliers(
+    model: Model, candidate: Candidate, verdict: Verdict
+) -> tuple[Verdict, str]:
+    """Adds each exposing combination until the dual matrix is PSD. Also returns a remark."""
+    exposing, slope, lowest, is_exact = candidate.dual.exposing, verdict.slope, verdict.lowest, True
+    if not (exposing and np.isfinite(lowest) and slope.any()):
+        return verdict, ""
+    for count in reversed(range(len(exposing))):
+        face = face_congruence(model, exposing[:count])
+        weights, found = model.combination(exposing[count]), exposing_matrix(model, exposing[count])
+        assert found is not None
+        basis, gradient = face.expand(np.eye(face.n)), model.operator.matrix(slope)
+        gradient = gradient if model.is_complex else gradient.real
+        dual, pushing = (basis.conj().T @ matrix @ basis for matrix in (gradient, found[0]))
+        multiple, is_enough = multiple_needed(dual - lowest * np.eye(face.n), pushing)
+        slope, lowest = slope + multiple * weights, lowest - multiple * trace_share(model, weights)
+        is_exact &= is_enough
+    return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS

@@ -1,0 +1,26 @@
+"""What is put before the certificate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cvxfw.model.evidence import Candidate, Farkas, Ray
+from cvxfw.records import Refinement, Step
+from cvxfw.solver.settings import Figures
+
+
+@dataclass(frozen=True)
+class Progress:
+    """An iteration or a step of refinement, which took about `work` multiply-adds.
+
+    It is recorded, and its candidate is judged only if the run ends there.
+    """
+
+    step: Step | Refinement
+    figures: Figures
+    rank: int
+    candidate: Callable[[], Candidate]
+    work: float = 0.0
+    rank_one_updates: int = 0
+
+
+Proposal = Progress | Candidate | Farkas | Ray

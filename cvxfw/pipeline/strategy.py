@@ -1,0 +1,101 @@
+"""Which method proposes when."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.losses import Identity
+from cvxfw.model.terms import Separable, Smooth
+from cvxfw.pipeline.by_path import by_path
+from cvxfw.pipeline.frame import Frame
+from cvxfw.pipeline.proposals import Progress, Proposal
+from cvxfw.pipeline.search import Search
+from cvxfw.records import Stop
+from cvxfw.solver.path.steps import TUNING, step_cost
+from cvxfw.solver.settings import Settings
+
+
+class Strategy:
+    """Algorithm 1 on the factor comes first, and gets as much work as the central path would take.
+
+    So a model that suits it never pays for the path, and one that does not pays about twice.
+    Afterwards `stop` says why there are no more proposals.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        settings: Settings,
+        tolerances: Tolerances,
+        start: Array | None,
+        multipliers: Array,
+    ) -> None:
+        self._frame, self._settings, self._tolerances = frame, settings, tolerances
+        self._start, self._multipliers = start, multipliers
+        self.stop = Stop.STALLED
+
+    def __iter__(self) -> Iterator[Proposal]:
+        frame, settings, tolerances = self._frame, self._settings, self._tolerances
+        # With a constant to spare, a combination that exposes a face rules out all of it.
+        yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
+        if not frame.congruence.n:
+            yield from self._at_zero()
+            return
+        may_follow = settings.refine and frame.model.trace.bound > 0
+        budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
+        search = Search(frame, settings, tolerances, self._start, self._multipliers)
+        proposals, work, latest = iter(search), 0.0, None
+        for proposal in proposals:
+            yield proposal
+            if isinstance(proposal, Progress) and budget < np.inf:
+                work, latest = work + proposal.work, proposal
+                if work > budget:
+                    break
+            del proposal  # Its measurements can take gigabytes.
+        if latest is not None:
+            last = yield from by_path(
+                frame, latest.candidate().factor, tolerances, settings.is_late
+            )
+            if last is not None and last.factor.any():
+                # At the right rank, Newton steps on the factor reach digits that the path cannot.
+                polish = Search(frame, settings, tolerances, last.factor, last.dual.multipliers)
+                yield from _within(iter(polish), budget)
+            yield from proposals
+        self.stop = search.stop
+        if not search.has_started and frame.model.constraints:
+            yield from self._contradictions()
+
+    def _contradictions(self) -> Iterator[Proposal]:
+        """Where the objective is finite nowhere, the constraints may be to blame."""
+        model = self._frame.model
+        nothing = Separable(Identity(), np.zeros(model.smooth.size), None)
+        terms: list[Smooth] = [nothing] * bool(nothing.size)
+        frame = replace(
+            self._frame,
+            model=replace(model, terms=terms),
+            reduced=replace(self._frame.reduced, terms=terms),
+        )
+        for proposal in Strategy(frame, self._settings, self._tolerances, None, self._multipliers):
+            if isinstance(proposal, Farkas):
+                yield proposal
+            elif isinstance(proposal, Candidate):
+                return
+
+    def _at_zero(self) -> Iterator[Proposal]:
+        frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
+        yield frame.farkas(frame.model.violation(zeros))
+        yield frame.candidate(np.zeros((0, 0)), zeros, zeros, None)
+
+
+def _within(proposals: Iterator[Proposal], budget: float) -> Iterator[Proposal]:
+    for proposal in proposals:
+        yield proposal
+        if isinstance(proposal, Progress):
+            budget -= proposal.work
+            if budget < 0:
+                yield proposal.candidate()
+                return
