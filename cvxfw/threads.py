@@ -30,8 +30,7 @@ class _SerialBlas:
         with self._lock:
             if self._holders == 0:
                 self._saved = [library.num_threads for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
+                _set_blas_threads([1] * len(self._saved))
             self._holders += 1
             # The largest, since SCS brings a BLAS that is built without threads.
             return max(self._saved, default=os.cpu_count() or 1)
@@ -40,8 +39,7 @@ class _SerialBlas:
         with self._lock:
             self._holders -= 1
             if self._holders == 0:
-                for library, count in zip(_blas_libraries(), self._saved, strict=True):
-                    library.set_num_threads(count)
+                _set_blas_threads(self._saved)
 
 
 _serial_blas = _SerialBlas()
@@ -52,6 +50,14 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=True):
+        library.set_num_threads(count)
+        # From version 3.8 on, threadpoolctl ignores all other threads until this one lets go.
+        if let_go := getattr(library, "clear_controlling_thread", None):
+            let_go()
+
+
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Run BLAS on one thread, and give the user's thread allowance to `over_ranges`.
@@ -59,6 +65,9 @@ def own_threads() -> Iterator[None]:
     NumPy and SciPy each bring a pool that spins while idle, so alternating between them on small
     matrices is slower on two threads than on one. Thin products scale better by row blocks.
     """
+    if _team.get() is not None:
+        yield
+        return
     workers = _serial_blas.acquire()
     pool = ThreadPoolExecutor(workers - 1) if workers > 1 else None
     token = _team.set((pool, workers) if pool else None)

@@ -206,7 +206,7 @@ class Recipe:
             if is_twin:
                 Z = cp.Variable((face.shape[1],) * 2, **structure)
                 constraints = [
-                    cp.real(Z) >= 0 if Z.size == 1 else Z >> 0,
+                    w.real(Z) >= 0 if Z.size == 1 else Z >> 0,
                     X - face @ Z @ face.conj().T == 0,
                 ]
             constraints += DEGENERATE[self.degeneracy](w, truth, kernel)

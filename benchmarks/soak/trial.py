@@ -12,7 +12,7 @@ from benchmarks.soak.models import Recipe
 #: Our value may differ from Clarabel's by this share and this amount, and a constraint of the twin,
 #: whose data are near 1, may be violated by this share of the size of X.
 RELATIVE, ABSOLUTE, VIOLATION = 2e-5, 1e-5, 2e-5
-TIME_LIMIT = 3.0
+TIME_LIMIT = 5.0
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def _accepted_view(program: Program) -> View:
         notes.append(
             "A dense fallback forms the whole matrix at every step, which is slow for large n. "
             "Where they apply, these spellings work on the factor: cvxfw.quad_forms(A, X) for "
-            "measurements aᴴ X a, cvxfw.entries(X, rows, cols) for sampled entries, "
+            "measurements a^H X a, cvxfw.entries(X, rows, cols) for sampled entries, "
             "cvxfw.product_measurement(povms, X) for tensor products, or a sparse matrix times "
             "cp.vec(X)."
         )

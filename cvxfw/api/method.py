@@ -40,6 +40,7 @@ class _Memory:
 _memories: WeakKeyDictionary[cp.Problem, _Memory] = WeakKeyDictionary()
 
 
+@own_threads()
 def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     began = time.perf_counter()
     options = parse_options(given)
@@ -59,11 +60,10 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     duals: dict[int, Array | float | None] = {}
     memory.factor = memory.multipliers = None
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        with own_threads():
-            values = variable_values(program.cone, factor)
-            if np.isfinite(verdict.lowest):
-                duals = dual_values(program, verdict.slope, verdict.lowest, problem)
-            memory.factor, factor = factor, program.cone.coning.to_user(factor)
+        values = variable_values(program.cone, factor)
+        if np.isfinite(verdict.lowest):
+            duals = dual_values(program, verdict.slope, verdict.lowest, problem)
+        memory.factor, factor = factor, program.cone.coning.to_user(factor)
         memory.multipliers = verdict.slope[model.smooth.size :].copy()
     memory.values = values
     result = session.result(solution, factor.copy(), verdict.trace_bound < model.trace.bound)
@@ -72,7 +72,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
         warn(
             f"A dense matrix of this size takes more than {DENSE_BYTES / 1e9:g} GB, so X.value and "
             "the PSD dual stay None. Use Result.factor: problem.solver_stats.extra_stats.factor "
-            "is Y with X = Y Yᴴ."
+            "is Y with X = Y Y^H."
         )
     session.conclude(result, solution)
     return cast(float, problem.value)

@@ -1,6 +1,7 @@
 """The solver without CVXPY."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 
 from cvxfw.api.options import checked_start, parse_options
 from cvxfw.api.result import Result
-from cvxfw.api.session import Session
-from cvxfw.arrays import Array, Traced
+from cvxfw.api.session import Session, warn
+from cvxfw.arrays import EPS, Array, Traced, gaussian, hermitian_part, inner, norm, private_rng
 from cvxfw.model.differentiated import of_dense_matrix
 from cvxfw.model.model import Model, Trace
 from cvxfw.model.tracing import ValueAndGradient, by_autograd
 from cvxfw.operators.whole import WholeMatrix
+
+#: The gradient is compared with central differences at these steps, and may be off by this share.
+_DIFFERENCE_STEPS, _MISMATCH = (1e-3, 1e-4), 1e-2
 
 
 def minimize(
@@ -57,13 +61,35 @@ def minimize(
         raise TypeError("fun and gradient must be functions of an n × n matrix.")
     start = None if settings.start is None else checked_start(settings.start, n, hermitian)
     function = by_autograd(_real_number(fun)) if gradient is None else _paired(fun, gradient)
+    if remark := _gradient_mismatch(function, n, hermitian, float(trace)):
+        warn(remark)
     terms = [of_dense_matrix(function, n, hermitian)]
     model = Model(WholeMatrix(n, hermitian), terms, hermitian, Trace(float(trace), True))
     with Session(settings, 1.0, has_constraints=False) as session:
         solution = session.solve(model, start)
-    result = session.result(solution, solution.factor)
+    result = session.result(replace(solution, remark=remark), solution.factor)
     session.conclude(result, solution)
     return result
+
+
+def _gradient_mismatch(function: ValueAndGradient, n: int, is_complex: bool, trace: float) -> str:
+    """A complaint, if differences of values agree with each other but not with the gradient."""
+    near, move = (hermitian_part(each) for each in gaussian(private_rng(), (2, n, n), is_complex))
+    point, move = trace / n * (np.eye(n) + near / (3 * norm(near))), move * trace / (n * norm(move))
+    with np.errstate(all="ignore"):
+        value, gradient = function(point)
+        coarse, fine = (
+            (function(point + step * move)[0] - function(point - step * move)[0]) / (2 * step)
+            for step in _DIFFERENCE_STEPS
+        )
+    claimed, noise = inner(gradient, move), EPS**0.5 * (abs(value) + norm(gradient) * norm(move))
+    if not abs(claimed - fine) > _MISMATCH * abs(fine) + abs(coarse - fine) / _MISMATCH + noise:
+        return ""
+    return (
+        f"The gradient seems wrong, and the gap with it: it gives a derivative of {claimed:.6g} "
+        f"where differences of fun give {fine:.6g}. Check it, or pass gradient= where autograd's "
+        "is wrong, as for cholesky of a complex matrix."
+    )
 
 
 def _real_number(fun: Callable[[Traced], Traced]) -> Callable[[Traced], Traced]:

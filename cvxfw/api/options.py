@@ -14,6 +14,8 @@ from cvxfw.records import LiveRecord
 
 ALGORITHMS = ("afw", "away", "nodrop", "det", "noaway", "fw", "block", "spectral", "regularized")
 _BLOCK_ALGORITHMS = ("block", "spectral")
+_MODES = ("gp", "qcp", "nlp", "requires_grad")
+_NEUTRAL = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,7 @@ class Options:
 
 def parse_options(given: dict[str, Any]) -> Options:
     known = [field.name for field in fields(Options)] + ["eps"]
+    given = _without_neutral(given)
     for name in given:
         if name not in known:
             hint = _suggestion(name, known) or f" The options are {', '.join(sorted(known))}."
@@ -87,6 +90,16 @@ def parse_options(given: dict[str, Any]) -> Options:
     if isinstance(limit := settings.get("max_iters"), float) and limit.is_integer():
         settings["max_iters"] = int(limit)
     return Options(**settings)
+
+
+def _without_neutral(given: dict[str, Any]) -> dict[str, Any]:
+    """Wrappers forward CVXPY's own keywords. Those that would change the problem must be off."""
+    for name in _MODES:
+        if given.get(name):
+            raise ValueError(
+                f"spectral_afw cannot solve with {name}=True. Call solve() without method=."
+            )
+    return {name: value for name, value in given.items() if name not in (*_MODES, *_NEUTRAL)}
 
 
 def _require(holds: object, name: str, value: object, expected: str) -> None:
@@ -114,7 +127,7 @@ def checked_start(start: Any, n: int, is_complex: bool) -> Array:
     if factor.dtype.kind not in kinds or factor.ndim != 2 or len(factor) != n:
         raise ValueError(
             f"start must be a {'' if is_complex else 'real '}factor Y of shape ({n}, r), with "
-            f"X = Y Yᴴ, but it has shape {factor.shape} and type {factor.dtype}."
+            f"X = Y Y^H, but it has shape {factor.shape} and type {factor.dtype}."
         )
     if not np.isfinite(factor).all() or not factor.any():
         raise ValueError("start must be finite and not zero.")

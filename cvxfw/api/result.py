@@ -134,7 +134,14 @@ def make_result(
         trace_bound=float(verdict.trace_bound),
         stop_reason=solution.stop.value,
         message=" ".join(
-            filter(None, [verdict.objection, advice(solution.stop, is_refined), solution.remark])
+            filter(
+                None,
+                [
+                    verdict.objection,
+                    advice(solution.stop, is_refined, solution.has_growing_multipliers),
+                    solution.remark,
+                ],
+            )
         ),
         history=run.history,
         refinement=run.refinement,

@@ -36,6 +36,7 @@ class QuadFormsData(MeasurementData):
 
     def _dense_rows(self, block: slice) -> list[Array]:
         parts = [rows[block] for rows in (self.left, self.right) if rows is not None]
+        parts = [part.compute() if is_remote(part) else part for part in parts]
         dense = [np.asarray(part.toarray() if sp.issparse(part) else part) for part in parts]
         return [part.astype(np.result_type(part, float), copy=False) for part in (dense * 2)[:2]]
 

@@ -21,7 +21,7 @@ from cvxfw.certificate.sizes import (
     unit_share,
 )
 from cvxfw.certificate.tolerance import ROUNDING, Tolerances, is_exact_fit, rounding_of_value
-from cvxfw.certificate.verdict import Verdict
+from cvxfw.certificate.verdict import CLOSE, Verdict
 from cvxfw.model.evidence import Candidate, Dual
 from cvxfw.model.model import Model
 from cvxfw.records import Stop
@@ -146,16 +146,19 @@ def _tested(case: _Case, verdict: Verdict) -> Verdict:
     """With the objections to its gap and, without a stated trace, to its gradient."""
     gap, tolerance, objections = verdict.gap, verdict.tolerance, [verdict.objection]
     if not gap <= tolerance and case.tolerances.eps_abs is None:
-        floor = rounding_of_value(case.model, verdict.measurements, case.sizes, case.share)
+        floor = rounding_of_value(case.model, verdict, case.sizes, case.share)
         tolerance = max(tolerance, floor)
     if not gap <= tolerance:
         objections.insert(0, f"The gap is {gap:.2e}, against a tolerance of {tolerance:.2e}.")
     excess = max(verdict.excess, gap / max(tolerance, np.finfo(float).tiny))
     if verdict.trace_bound < case.model.trace.bound and -np.inf < verdict.lowest < 0:
-        excess = max(excess, shortfall := _shortfall(case, verdict))
+        # The test takes another eigenvalue, and can decide nothing for a candidate that is far off.
+        shortfall = _shortfall(case, verdict) if excess <= CLOSE else excess
         if not shortfall <= 1:
-            objections.append("The objective may still fall as X grows.")
             verdict = replace(verdict, bound=-np.inf)
+        if not shortfall <= max(excess, 1):
+            objections.append("The objective may still fall as X grows.")
+            excess = shortfall
     objection = " ".join(filter(None, objections))
     return replace(verdict, objection=objection, excess=excess, tolerance=tolerance)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, private_rng
 from cvxfw.certificate.sizes import references
+from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.model import Model
 
 DEFAULT_EPS_REL = 1e-6
@@ -39,16 +40,19 @@ class Tolerances:
         return self.relative * size + (self.eps_abs or 0.0)
 
 
-def rounding_of_value(model: Model, z: Array, sizes: Array, share: float) -> float:
+def rounding_of_value(model: Model, verdict: Verdict, sizes: Array, share: float) -> float:
     """What rounding each measurement can do to the objective: the floor of the default."""
-    objective = model.objective
-    value, slope = objective.evaluate(z)
+    objective, z, slope = model.objective, verdict.measurements, verdict.slope
+    if not slope.size:
+        return 0.0
+    value = verdict.value - model.constant
     error = ROUNDING * (sizes + model.n**0.5 * share * model.unit_sizes)
-    first_order = float(np.abs(slope[: objective.size]) @ error[: objective.size])
-    # Next to the edge of a domain the slope explodes, and the true change is far smaller.
-    actual = abs(objective.evaluate(z - np.sign(slope) * error)[0] - value)
-    floor = min(first_order, actual) + ROUNDING * abs(model.constant)
-    if objective.has_exact_hessian:
+    floor = float(np.abs(slope[: objective.size]) @ error[: objective.size])
+    if floor > verdict.tolerance:
+        # Next to the edge of a domain the slope explodes, and the true change is far smaller.
+        floor = min(floor, abs(objective.evaluate(z - np.sign(slope) * error)[0] - value))
+    floor += ROUNDING * abs(model.constant)
+    if not any(term.is_opaque for term in model.terms):
         return floor
     move = _OPAQUE_FIT * (sizes + share * model.unit_sizes) * private_rng().choice([-1, 1], len(z))
     rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0] - 2 * value

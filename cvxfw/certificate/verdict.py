@@ -8,7 +8,7 @@ from cvxfw.arrays import Array
 from cvxfw.records import Stop
 
 #: `optimal_inaccurate` is a stalled run that misses no test by more than this factor.
-_CLOSE = 100
+CLOSE = 100
 
 
 @dataclass(frozen=True)
@@ -41,5 +41,5 @@ class Verdict:
         """CVXPY's word for a run that ended for the reason `stop`."""
         if self.proven is not None:
             return "optimal" if self.proven == Stop.CONVERGED else self.proven.value
-        is_close = stop == Stop.STALLED and self.excess <= _CLOSE
+        is_close = stop == Stop.STALLED and self.excess <= CLOSE
         return "optimal_inaccurate" if is_close else "user_limit"

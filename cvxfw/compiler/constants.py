@@ -1,6 +1,7 @@
 """Reads the model's data, and remembers which results depend on which Parameters."""
 
 from collections.abc import Callable, Hashable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.error import ParameterError
 
 from cvxfw.arrays import Array, Matrix
+from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.naming import describe
 
 T = TypeVar("T")
@@ -54,10 +56,9 @@ class Constants:
         """A finite float or complex array of the expression's shape, dense or sparse."""
         if type(expression) is Promote:
             return np.broadcast_to(self.value(expression.args[0]).reshape(()), expression.shape)
-        if type(expression) is not cp.Constant:
-            for parameter in expression.parameters():
-                self._note(parameter)
-        value = _raw_value(expression)
+        value = (
+            _raw_value(expression) if type(expression) is cp.Constant else self._read(expression)
+        )
         if not sp.issparse(value):
             value = np.asarray(value).reshape(expression.shape)
         if value.dtype not in (float, complex):
@@ -86,6 +87,16 @@ class Constants:
         else:
             return np.asarray(value.toarray().take(index) if index.size else np.zeros(0))
         return np.asarray(value[np.unravel_index(index, value.shape)])
+
+    def _read(self, expression: cp.Expression) -> Any:
+        parameters = expression.parameters()
+        for parameter in parameters:
+            self._note(parameter)
+        if self._open and Measurement in expression.atoms():
+            self.mark_volatile()
+        value = _raw_value(expression)
+        # What is kept must not be a view of an array that the user may write to.
+        return deepcopy(value) if parameters and self._open else value
 
     def _note(self, parameter: cp.Parameter) -> None:
         value = parameter_value(parameter)

@@ -30,6 +30,11 @@ def check_depth(roots: list[cp.Expression]) -> None:
     """Level by level, since a recursive walk is what a deep tree would break."""
     layer = roots
     for _ in range(MOST_DEPTH):
+        if any(isinstance(node, cp.Problem) for node in layer):
+            raise UnsupportedProblemError(
+                "spectral_afw cannot take partial_optimize: it hides a further problem. Put its "
+                "objective and constraints into this problem, or call solve() without method=."
+            )
         layer = list({id(arg): arg for node in layer for arg in node.args}.values())
         if not layer:
             return

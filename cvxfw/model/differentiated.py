@@ -24,7 +24,7 @@ _FAR, _SETTLED = (1e30, 1e24, 1e12, 1e8), 1e-3
 class Differentiated(Smooth):
     """A term whose curvature comes from differences of its gradient."""
 
-    has_exact_hessian = False
+    has_exact_hessian, is_opaque = False, True
 
     def __init__(self, function: ValueAndGradient, size: int) -> None:
         self._function, self.size = function, size

@@ -1,6 +1,7 @@
 """The function that the solver minimises."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from cvxfw.operators.base import Operator
 
 #: The search along a ray from zero covers 2^±100.
 _MOST_DOUBLINGS = 100
+#: A product of this many multiply-adds outweighs the work on a small factor.
+_DEAR = 1e6
 
 
 class Objective:
@@ -57,7 +60,7 @@ class Objective:
 
         return apply
 
-    def best_multiple(self, z: Array) -> float:
+    def best_multiple(self, z: Array, is_late: Callable[[], bool]) -> float:
         """A power of two near the t that minimises g(t z), or zero if that lies at either end."""
 
         def rate(exponent: int) -> float:
@@ -69,12 +72,18 @@ class Objective:
         # Far from the problem's scale the value is flat to rounding; only the rate shows the way.
         way = 1 if first < 0 else -1
         beyond = way * _MOST_DOUBLINGS
-        if first == 0 or way * rate(beyond) <= 0:
+        if first == 0 or is_late() or way * rate(beyond) <= 0:
             return 0.0
-        while abs(beyond - inside) > 1:
+        while abs(beyond - inside) > 1 and not is_late():
             middle = (inside + beyond) // 2
             inside, beyond = (middle, beyond) if way * rate(middle) < 0 else (inside, middle)
         return 2.0**inside
+
+    @cached_property
+    def has_free_columns(self) -> bool:
+        """Whether a dear operator costs the same at every rank, so that columns are free."""
+        cost = self.operator.product_cost
+        return cost(1) > _DEAR and cost(self.n) < 1.5 * cost(1)
 
     @property
     def center(self) -> Array:

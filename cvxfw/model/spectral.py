@@ -15,6 +15,9 @@ from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part
 from cvxfw.model.functions import hermitian
 from cvxfw.model.losses import Entropy, InteriorPower, Log, Loss
 
+#: Eigenvalues, and eigenvectors as columns.
+Pairs = tuple[Array, Array]
+
 
 @dataclass(frozen=True)
 class SpectralSum:
@@ -30,29 +33,17 @@ class SpectralSum:
         correction = _in_domain(getval(values), self.closed) - getval(values)
         return anp.sum(self.loss.value(values + correction))
 
-    def decompose(self, matrix: Array) -> tuple[Array, Array]:
+    def decompose(self, matrix: Array) -> Pairs:
         return _decompose(matrix, self.closed)
 
-    def value_and_gradient(self, matrix: Array) -> tuple[float, Array]:
-        values, vectors = self.decompose(matrix)
+    def value_and_gradient(self, matrix: Array, pairs: Pairs) -> tuple[float, Array]:
+        values, vectors = pairs
         gradient = (vectors * self.loss.slope(values)) @ dagger(vectors)
         return float(self.loss.value(values).sum()), gradient
 
-    def second_derivative(self, matrix: Array) -> tuple[Array, Array]:
-        """The eigenvectors, and what the Hessian multiplies each entry by in their basis."""
-        values, vectors = self.decompose(matrix)
-        return vectors, _divided_differences(values, self.loss.slope, self.loss.curvature)
-
-    def hessian(self, matrix: Array) -> Callable[[Array], Array]:
-        """The derivative of the gradient; it takes one matrix or a stack of them."""
-        vectors, kernel = self.second_derivative(matrix)
-        back = dagger(vectors)
-
-        def apply(change: Array) -> Array:
-            rotated = back @ change @ vectors
-            return vectors @ (kernel * (rotated + rotated.conj().swapaxes(-1, -2)) / 2) @ back
-
-        return apply
+    def kernel(self, values: Array) -> Array:
+        """What the Hessian multiplies each entry by, in the basis of the eigenvectors."""
+        return _divided_differences(values, self.loss.slope, self.loss.curvature)
 
 
 class LogDet(SpectralSum):
@@ -63,11 +54,11 @@ class LogDet(SpectralSum):
         balanced = matrix / np.sqrt(np.outer(diagonal, diagonal))
         return super().__call__(balanced) + np.log(diagonal).sum()
 
-    def decompose(self, matrix: Array) -> tuple[Array, Array]:
+    def decompose(self, matrix: Array) -> Pairs:
         return _balanced(matrix)
 
-    def value_and_gradient(self, matrix: Array) -> tuple[float, Array]:
-        value, gradient = super().value_and_gradient(matrix)
+    def value_and_gradient(self, matrix: Array, pairs: Pairs) -> tuple[float, Array]:
+        value, gradient = super().value_and_gradient(matrix, pairs)
         return value + float(np.log(matrix.diagonal().real).sum()), gradient
 
 
@@ -76,7 +67,7 @@ TRACE_INVERSE = SpectralSum(InteriorPower(-1.0))
 ENTROPY = SpectralSum(Entropy(), closed=True)
 
 
-def _decompose(matrix: Array, closed: bool) -> tuple[Array, Array]:
+def _decompose(matrix: Array, closed: bool) -> Pairs:
     if not np.isfinite(matrix).all():
         return np.full(len(matrix), np.nan), np.eye(len(matrix), dtype=matrix.dtype)
     values, vectors = np.linalg.eigh(hermitian_part(matrix))
@@ -116,7 +107,7 @@ def solver(matrix: Array) -> Callable[[Array], Array]:
     return lambda columns: vectors @ ((dagger(vectors) @ columns) / values[:, None])
 
 
-def _balanced(matrix: Array) -> tuple[Array, Array]:
+def _balanced(matrix: Array) -> Pairs:
     """The eigenpairs after scaling to a unit diagonal, with the scaling put into the vectors."""
     scales = matrix.diagonal().real ** -0.5
     values, vectors = _decompose(matrix * np.outer(scales, scales), closed=False)

@@ -10,7 +10,7 @@ import numpy as np
 from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part, pack, quotient, unpack
 from cvxfw.model.functions import unpacked
 from cvxfw.model.losses import Loss
-from cvxfw.model.spectral import SpectralSum
+from cvxfw.model.spectral import Pairs, SpectralSum
 from cvxfw.model.tracing import by_autograd
 from cvxfw.threads import blocks, over_ranges
 
@@ -42,6 +42,9 @@ class Term(ABC):
 
 class Smooth(Term):
     """A term of the user's objective. The certificate sees it through its definition."""
+
+    #: Whether its rows act together, so that `vanishes` cannot tell if it does.
+    is_opaque = False
 
     @abstractmethod
     def definition(self, z: Traced) -> Traced:
@@ -168,23 +171,27 @@ class Spectral(Smooth):
         self.size = len(offset)
         self._function, self._weight, self._offset = function, weight, offset
         self._shape, self._is_complex = (n, n), is_complex
+        self._last: tuple[Array, Pairs] | None = None
 
     def evaluate(self, z: Array, slope: Array) -> float:
-        value, gradient = self._function.value_and_gradient(self._matrix(z))
+        value, gradient = self._function.value_and_gradient(self._matrix(z), self._decomposed(z))
         slope[:] = self._weight * pack(gradient)
         return self._weight * value
 
     def hessian(self, z: Array) -> Hessian:
-        derivative = self._function.hessian(self._matrix(z))
+        values, vectors = self._decomposed(z)
+        kernel, back = self._weight * self._function.kernel(values), dagger(vectors)
 
         def apply(change: Array) -> Array:
-            stack = unpack(change, (-1, *self._shape), self._is_complex)
-            return self._weight * pack(derivative(stack)).reshape(change.shape)
+            rotated = back @ unpack(change, (-1, *self._shape), self._is_complex) @ vectors
+            rotated = kernel * (rotated + rotated.conj().swapaxes(-1, -2)) / 2
+            return pack(vectors @ rotated @ back).reshape(change.shape)
 
         return apply
 
     def root(self, z: Array, changes: Array, reach: float) -> Array:
-        vectors, kernel = self._function.second_derivative(self._matrix(z))
+        values, vectors = self._decomposed(z)
+        kernel = self._function.kernel(values)
         rotated = dagger(vectors) @ unpack(changes, (-1, *self._shape), self._is_complex) @ vectors
         weighted = np.sqrt(np.maximum(self._weight * kernel, 0)) * (rotated.real + rotated.imag)
         return weighted.reshape(len(changes), -1).T
@@ -202,6 +209,12 @@ class Spectral(Smooth):
 
     def sides(self) -> Array:
         return np.abs(self._offset)
+
+    def _decomposed(self, z: Array) -> Pairs:
+        """The Hessian is mostly wanted where the value was last."""
+        if (last := self._last) is None or not np.array_equal(last[0], z):
+            last = self._last = z.copy(), self._function.decompose(self._matrix(z))
+        return last[1]
 
     def _matrix(self, z: Array) -> Array:
         return unpack(z + self._offset, self._shape, self._is_complex)

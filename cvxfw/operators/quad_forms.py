@@ -96,7 +96,9 @@ class BilinearForms(Operator[Pair]):
         return hermitian_part(self._left.outer_sum(unpacked, self._right))
 
     def of_identity(self) -> Array:
-        return self._packed(self._left.row_products(self._right))
+        # A NaN must show here, also in an entry that a sparse partner skips.
+        lengths = sum(rows.squared_lengths(np.ones(self.n)) for rows in (self._left, self._right))
+        return self._packed(self._left.row_products(self._right) + 0 * lengths)
 
     def squared_row_norms(self, scales: Array) -> Array:
         lengths = [rows.squared_lengths(scales) for rows in (self._left, self._right)]

@@ -18,7 +18,6 @@ from cvxfw.records import Refinement, Step
 from cvxfw.solver.path.rows import dense_rows
 from cvxfw.solver.path.steps import Station, follow_path
 from cvxfw.solver.settings import Figures
-from cvxfw.spectrum.choice import Clock
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ TUNING = PathProposalTuning()
 
 
 def by_path(
-    frame: Frame, inside: Array, tolerances: Tolerances, is_late: Clock
+    frame: Frame, inside: Array, tolerances: Tolerances
 ) -> Generator[Proposal, None, Candidate | None]:
     """`inside` is a factor of X at which the objective is finite. Returns the last candidate."""
     model, start = frame.model, _start(frame, frame.congruence.contract(inside))
@@ -58,7 +57,7 @@ def by_path(
         is_slow = last is not None and station.gap > TUNING.slow * last.gap
         first_gap, last = first_gap or station.gap, station
         yield _progress(frame, station, Refinement.PATH, np.nan)
-        if is_late() or station.gap < TUNING.last_gap_share * first_gap:
+        if frame.is_late() or station.gap < TUNING.last_gap_share * first_gap:
             break
         aim = tolerances.gap(station.value + model.constant, model.constant)
         aim *= 1 if is_slow else TUNING.tolerance_share
@@ -75,7 +74,9 @@ def by_path(
             and (used := frame.reduced.trace.of(station.factor)) > next_ray
         ):
             next_ray = TUNING.runaway**0.5 * used
-            ray = cleaned_ray(model, station.z, frame.congruence.expand(station.factor))
+            ray = cleaned_ray(
+                model, station.z, frame.congruence.expand(station.factor), frame.is_late
+            )
             if ray is not None:
                 yield from _rays(frame, start, ray, tolerances)
                 break
@@ -112,10 +113,13 @@ def _rays(frame: Frame, start: Array, ray: Array, tolerances: Tolerances) -> Ite
         bound = multiple * frame.reduced.trace.of(start)
         rows = dense_rows(frame.reduced, start, model.unit_sizes, bound)
         for station in follow_path(frame.reduced, rows, start):
+            if frame.is_late():
+                return
             factor = frame.congruence.expand(station.factor)
             if infeasibility(model, factor, station.z) <= tolerances.feasibility:
                 yield Ray(factor, ray)
-        yield frame.farkas(station.slope[model.constraint_rows])
+            elif _contradiction(frame, station) > TUNING.runaway * station.gap:
+                yield frame.farkas(station.slope[model.constraint_rows])
 
 
 def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Iterator[Proposal]:

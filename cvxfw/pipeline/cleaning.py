@@ -13,6 +13,7 @@ from cvxfw.certificate.unboundedness import falls_without_end, ray_moves
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
+from cvxfw.spectrum.choice import Clock
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class CleaningTuning:
 TUNING = CleaningTuning()
 
 
-def cleaned_ray(model: Model, z: Array, rough: Array) -> Array | None:
+def cleaned_ray(model: Model, z: Array, rough: Array, is_late: Clock) -> Array | None:
     """A direction near `rough` along which the objective falls without end from z, or None."""
     assert model.units is not None
     units, is_held = model.units[:, None], np.zeros(model.operator.size, bool)
@@ -49,14 +50,14 @@ def cleaned_ray(model: Model, z: Array, rough: Array) -> Array | None:
         moves, sizes = ray_moves(model, direction)
         rates = model.recession(z, moves)
         is_held |= (rates == np.inf) | (np.abs(moves) < TUNING.nearly_still * sizes)
-        if not (rates[~is_held].sum() < 0 and moves[is_held].any()):
+        if is_late() or not (rates[~is_held].sum() < 0 and moves[is_held].any()):
             return None
         scales = quotient(1.0 * is_held, sizes)
-        direction = direction + factor_step(model, direction, scales, -moves)
+        direction = direction + factor_step(model, direction, scales, -moves, is_late)
     return None
 
 
-def factor_step(model: Model, factor: Array, scales: Array, change: Array) -> Array:
+def factor_step(model: Model, factor: Array, scales: Array, change: Array, is_late: Clock) -> Array:
     """The least relative move of the factor's rows that changes the measurements by `change`.
 
     That holds to first order, in the least squares that `scales` weighs.
@@ -73,11 +74,11 @@ def factor_step(model: Model, factor: Array, scales: Array, change: Array) -> Ar
         return pack(np.asarray(product if model.is_complex else product.real, dtype))
 
     size = factor.size * (1 + model.is_complex)
-    flat = least_squares(forward, backward, size, scales * change)
+    flat = least_squares(forward, backward, size, scales * change, is_late)
     return lengths * unpack(flat, factor.shape, model.is_complex)
 
 
-def cleaned_farkas(model: Model, face: Congruence, rough: Array) -> Farkas:
+def cleaned_farkas(model: Model, face: Congruence, rough: Array, is_late: Clock) -> Farkas:
     """Multipliers near the rough ones whose matrix is PSD to rounding, if they are found."""
     assert model.units is not None
     weights, operator, rows = model.combination(rough), model.operator, model.constraint_rows
@@ -87,20 +88,24 @@ def cleaned_farkas(model: Model, face: Congruence, rough: Array) -> Farkas:
     weights[rows] *= shares > TUNING.vanishing**2 * shares.max()
     for _ in range(TUNING.farkas_steps):
         scaling = own_scaling(gradient_terms(model, weights, model.units), face)
-        if not scaling.n:
+        if is_late() or not scaling.n:
             break
         matrix = scaling.substituted(operator, model.is_complex).matrix(weights)
         values, vectors = np.linalg.eigh(matrix)
         if values[0] >= -PSD_SHARE / 2 or not surplus(model, weights) > 0:
             break
         is_null = values < min(-10 * values[0], TUNING.hopeless)
-        moved = annihilating(model, weights, scaling.expand(vectors[:, is_null]), np.abs(weights))
+        moved = annihilating(
+            model, weights, scaling.expand(vectors[:, is_null]), np.abs(weights), is_late
+        )
         moved *= np.abs(moved) > TUNING.vanishing * np.abs(weights)
         weights = model.combination(moved[rows])
     return Farkas(weights[rows])
 
 
-def annihilating(model: Model, weights: Array, basis: Array, freedom: Array) -> Array:
+def annihilating(
+    model: Model, weights: Array, basis: Array, freedom: Array, is_late: Clock
+) -> Array:
     """The nearest weights with Vᴴ A*(w) V = 0, where weight k moves in units of `freedom[k]`."""
     operator, dtype, shape = model.operator, model.smooth.dtype, (basis.shape[1],) * 2
     basis = basis.astype(dtype)
@@ -115,15 +120,27 @@ def annihilating(model: Model, weights: Array, basis: Array, freedom: Array) -> 
         return freedom * operator.pair(prepared, operator.recombined(prepared, mix))
 
     step = least_squares(
-        lambda move: compressed(freedom * move), backward, len(weights), -compressed(weights)
+        lambda move: compressed(freedom * move),
+        backward,
+        len(weights),
+        -compressed(weights),
+        is_late,
     )
     return weights + freedom * step
 
 
 def least_squares(
-    forward: Callable[[Array], Array], backward: Callable[[Array], Array], size: int, right: Array
+    forward: Callable[[Array], Array],
+    backward: Callable[[Array], Array],
+    size: int,
+    right: Array,
+    is_late: Clock,
 ) -> Array:
-    system = LinearOperator((len(right), size), forward, backward, dtype=float)
+    def unless_late(vector: Array) -> Array:
+        # A product of zero ends LSQR, which takes no callback.
+        return np.zeros(size) if is_late() else backward(vector)
+
+    system = LinearOperator((len(right), size), forward, unless_late, dtype=float)
     return np.asarray(
         lsqr(system, right, atol=EPS**0.5, btol=EPS**0.5, iter_lim=TUNING.lsqr_steps)[0]
     )

@@ -3,7 +3,7 @@
 from cvxfw.arrays import Array, norm, private_rng, quotient
 from cvxfw.model.model import Model
 from cvxfw.model.point import Point
-from cvxfw.spectrum.choice import rough_lowest
+from cvxfw.spectrum.choice import Clock, rough_lowest
 
 #: The bound is this many times the likely trace. A stated bound serves unless it is `_LOOSE` times
 #: that, so that a start at its centre would be useless.
@@ -12,9 +12,9 @@ _ROOM, _LOOSE = 4.0, 400.0
 _TRUST = 1e3
 
 
-def first_bound(model: Model, start: Array | None) -> float:
+def first_bound(model: Model, start: Array | None, is_late: Clock) -> float:
     """For a model whose trace has the weight I."""
-    likely, stated = likely_trace(model), model.trace.bound
+    likely, stated = likely_trace(model, is_late), model.trace.bound
     if start is not None and likely > 0:
         likely = max(likely, min(norm(start) ** 2 / 2, _TRUST * likely))
     if model.trace.is_stated and not 0 < _LOOSE * likely < stated:
@@ -22,14 +22,14 @@ def first_bound(model: Model, start: Array | None) -> float:
     return _ROOM * likely or 1.0
 
 
-def likely_trace(model: Model) -> float:
+def likely_trace(model: Model, is_late: Clock) -> float:
     """Zero means that nothing is known."""
     objective = model.objective
-    found = objective.best_multiple(objective.center)
-    if found == 0 and objective.terms:
+    found = objective.best_multiple(objective.center, is_late)
+    if found == 0 and objective.terms and not is_late():
         origin = Point(objective, 0 * objective.center, True)
         if origin.is_finite:
             vertex = rough_lowest(origin, 1, private_rng())[1]
-            found = objective.best_multiple(objective.operator.of_factor(vertex))
+            found = objective.best_multiple(objective.operator.of_factor(vertex), is_late)
     forced = [norm(quotient(part.violation(part.offset), part.lengths)) for part in model.dualized]
     return max([found, *forced])

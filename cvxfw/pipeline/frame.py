@@ -23,6 +23,7 @@ class Frame:
     congruence: Congruence
     exposing: tuple[Array, ...]
     reduced: Model
+    is_late: Clock
 
     def candidate(self, factor: Array, z: Array, slope: Array, found: Spectrum | None) -> Candidate:
         """For a factor of the reduced model."""
@@ -37,7 +38,9 @@ class Frame:
         return [candidate, candidate.ignoring_bound()] if is_loose else [candidate]
 
     def farkas(self, rough: Array) -> Farkas:
-        return replace(cleaned_farkas(self.model, self.congruence, rough), exposing=self.exposing)
+        return replace(
+            cleaned_farkas(self.model, self.congruence, rough, self.is_late), exposing=self.exposing
+        )
 
 
 def smallest_frame(model: Model, is_late: Clock) -> Frame:
@@ -49,4 +52,4 @@ def smallest_frame(model: Model, is_late: Clock) -> Frame:
             if not is_late() and (smaller := narrowed(model, face, multipliers)) is not None:
                 face, has_shrunk = smaller, True
                 exposing.append(multipliers)
-    return Frame(model, face, tuple(exposing), face.apply(model) if face.n else model)
+    return Frame(model, face, tuple(exposing), face.apply(model) if face.n else model, is_late)

@@ -75,7 +75,11 @@ class Search:
 
     def __iter__(self) -> Iterator[Proposal]:
         trace, strictness, ray = self._model.trace, 1.0, None
-        total = trace.bound if trace.is_equality else first_bound(self._plain, self._start)
+        total = (
+            trace.bound
+            if trace.is_equality
+            else first_bound(self._plain, self._start, self._settings.is_late)
+        )
         ceiling = trace.bound if trace.is_stated else TUNING.most_growth * total
         while strictness >= TUNING.least_strictness and not self._is_out_of_time():
             unit = UnitTrace(self._plain.n, total, not trace.is_equality)
@@ -99,7 +103,9 @@ class Search:
                     strictness /= TUNING.tightening
                     continue
                 elif not trace.is_stated:
-                    ray = cleaned_ray(self._model, point.z, candidate.factor)
+                    ray = cleaned_ray(
+                        self._model, point.z, candidate.factor, self._settings.is_late
+                    )
                     if ray is not None:
                         # If the point is not feasible yet, the next solve goes on until it is.
                         yield Ray(candidate.factor, ray)
@@ -125,7 +131,7 @@ class Search:
         given = None if self._start is None else unit.contract(self._start)
         if given is not None:
             given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
-        point = first_point(model.objective, given, settings.refine, settings.rng)
+        point = first_point(model.objective, given, settings)
         if (point := point or interior_point(model, settings)) is None:
             return None
         if settings.beta is not None:
@@ -140,6 +146,7 @@ class Search:
             tolerances.feasibility,
             strictness,
             lambda factor: may_grow and unit.used(factor) > TUNING.cramped,
+            settings.is_late,
         )
         step, self._step = self._step, Step.OUTER
         yield self._proposal(unit, Descent(Refinement.BEGIN, point, np.nan, 0.0))
@@ -179,7 +186,7 @@ class Search:
         if bound is not None:
             found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
             spectrum = unit.expand_spectrum(found, point.factor)
-        factor, objective = unit.trimmed(point.iterate.factor()), point.objective
+        factor, objective = unit.trimmed(point), point.objective
         # Next to a singular matrix, even a rotation of the factor can leave the domain.
         if objective.is_spectral and not (factor.size and Point.at(objective, factor).is_finite):
             factor = point.factor

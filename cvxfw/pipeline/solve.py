@@ -13,7 +13,7 @@ from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas
 from cvxfw.model.model import Model
-from cvxfw.pipeline.duals import with_full_multipliers
+from cvxfw.pipeline.duals import has_run_away, with_full_multipliers
 from cvxfw.pipeline.frame import smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -24,6 +24,9 @@ from cvxfw.reductions.equilibration import equilibrated
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
 from cvxfw.threads import own_threads
+
+#: Columns at this cosine are orthogonal, as an SVD leaves them.
+_ORTHOGONAL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Solution:
     interruption: BaseException | None = None
     #: What the user should know beside the verdict.
     remark: str = ""
+    #: Whether the multipliers kept growing, as they do where none exist.
+    has_growing_multipliers: bool = False
 
 
 def solve_model(
@@ -51,7 +56,7 @@ def solve_model(
     """`start` is a factor of X. `tidied` may improve each factor before it is judged."""
     # Trial points outside the domain are routine, and are recognised by their value.
     with own_threads(), np.errstate(all="ignore"):
-        model, size = equilibrated(model), model.operator.size - model.smooth.size
+        model, size = equilibrated(model, run.is_late), model.operator.size - model.smooth.size
         if multipliers is None or len(multipliers) != size:
             multipliers = np.zeros(size)
         frame = smallest_frame(model, run.is_late)
@@ -120,8 +125,11 @@ class _Hearing:
                 "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
                 "is finite, pass a factor of it as start."
             )
+        is_growing = has_run_away(self._model, best.verdict)
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
-        return Solution(verdict.proven or stop, best.candidate.factor, verdict, remark=remark)
+        return Solution(
+            verdict.proven or stop, best.candidate.factor, verdict, None, remark, is_growing
+        )
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""
@@ -143,6 +151,11 @@ class _Hearing:
     def _presentable(self, factor: Array) -> Array:
         """With orthogonal columns, the longest first. A rotation keeps the digits of small rows."""
         factor = self._tidied(factor)
-        if not (factor.size and np.isfinite(factor).all()):
+        gram = np.abs(dagger(factor) @ factor)
+        squares = gram.diagonal()
+        is_tidy = (np.triu(gram, 1) <= _ORTHOGONAL * np.sqrt(np.outer(squares, squares))).all()
+        if (is_tidy and (np.diff(squares) <= _ORTHOGONAL * squares[1:]).all()) or not np.isfinite(
+            gram
+        ).all():
             return factor
         return factor @ dagger(np.linalg.svd(factor, full_matrices=False)[2])

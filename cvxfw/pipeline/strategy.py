@@ -57,9 +57,7 @@ class Strategy:
                     break
             del proposal  # Its measurements can take gigabytes.
         if latest is not None:
-            last = yield from by_path(
-                frame, latest.candidate().factor, tolerances, settings.is_late
-            )
+            last = yield from by_path(frame, latest.candidate().factor, tolerances)
             if last is not None and last.factor.any():
                 # At the right rank, Newton steps on the factor reach digits that the path cannot.
                 polish = Search(frame, settings, tolerances, last.factor, last.dual.multipliers)

@@ -5,6 +5,7 @@ are brought as near to 1 as least squares on their logarithms allows. A change o
 shifts that fit by exactly the change, so Z does not depend on them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,9 +25,10 @@ class EquilibrationTuning:
     #: A cost, or a limit that X = 0 keeps, says less of the size of X than a target does.
     hint_weight: float = 0.05
     #: A logarithm that is this far from the fit is an outlier, such as a zero that rounding has
-    #: spoilt. It loses weight in each of a few further fits.
+    #: spoilt. It loses weight in each of a few further fits, until no logarithm moves much.
     outlier: float = 4.0
     refits: int = 3
+    settled: float = 0.3
     #: The pull towards the units 1, which settles what the data leave open.
     prior_weight: float = 1e-9
     #: Up to this order the normal equations are solved directly, and beyond it in so many steps.
@@ -37,7 +39,7 @@ class EquilibrationTuning:
 TUNING = EquilibrationTuning()
 
 
-def equilibrated(model: Model) -> Model:
+def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> Model:
     """The model with `units`. Without a stated trace, they also weigh the trace."""
     trace, congruence = model.trace, trace_congruence(model)
     even = congruence.expand_scales(np.full(model.n, ((trace.bound or 1.0) / model.n) ** 0.5))
@@ -48,7 +50,9 @@ def equilibrated(model: Model) -> Model:
         weights[rows] = np.where(part.is_loose(), TUNING.hint_weight, 1.0)
     units, is_anchored = fitted_units(model.operator, model.sides, weights)
     if not is_anchored and not trace.is_equality:
-        units *= (model.objective.best_multiple(model.operator.of_diagonal(units**2)) or 1.0) ** 0.5
+        units *= (
+            model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
+        ) ** 0.5
     if not trace.is_stated:
         return replace(model, units=units, trace=weighted(Trace(), units))
     if trace.is_equality and not is_anchored:
@@ -74,9 +78,11 @@ def fitted_units(operator: Operator, sides: Array, weights: Array) -> tuple[Arra
     targets = np.log(np.where(has_side, sides[used], 1)) - np.log(np.bincount(rows)) / 2
     sample, logs = sample._replace(rows=rows), np.log(sample.sizes)
     trusts = plain = weights[used][rows], weights[used] * has_side
+    exponents = np.full(operator.n, np.inf)
     for _ in range(1 + TUNING.refits):
-        exponents, errors = _fit(sample, logs, targets, *trusts, operator.n)
-        if max(np.abs(errors[0]).max(), np.abs(errors[1] * has_side).max()) < TUNING.outlier:
+        last, (exponents, errors) = exponents, _fit(sample, logs, targets, *trusts, operator.n)
+        worst = max(np.abs(errors[0]).max(), np.abs(errors[1] * has_side).max())
+        if worst < TUNING.outlier or np.abs(exponents - last).max() < TUNING.settled:
             break
         trusts = tuple(
             weight / (1 + (error / TUNING.outlier) ** 2)

@@ -8,6 +8,7 @@ from cvxfw.arrays import EPS, Array, dagger, norm
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.iterate import NEGLIGIBLE
 from cvxfw.model.model import Model, Trace
+from cvxfw.model.point import Point
 from cvxfw.operators.base import Operator
 from cvxfw.reductions.reduction import substituted
 
@@ -51,14 +52,14 @@ class UnitTrace:
         padded[-1, -1] = spare**0.5
         return padded if spare > _NO_SPARE else padded[:, :-1]
 
-    def trimmed(self, factor: Array) -> Array:
-        """A factor of Z with the same X, and without the columns that only hold spare trace."""
+    def trimmed(self, point: Point) -> Array:
+        """A factor of Z with the same X, without the columns that add nothing to X."""
         if self.total == 0:
-            return factor[:, :0]
+            return point.factor[:, :0]
         if not self.has_slack:
-            return factor
-        _, singular, right = np.linalg.svd(factor[:-1], full_matrices=False)
-        return factor @ dagger(right[singular > max(NEGLIGIBLE * singular[0], EPS)])
+            return point.iterate.factor()
+        _, singular, right = np.linalg.svd(point.factor[:-1], full_matrices=False)
+        return point.factor @ dagger(right[singular > max(NEGLIGIBLE * singular[0], EPS)])
 
     def expand(self, factor: Array) -> Array:
         factor = factor[: self.order] if self.has_slack else factor

@@ -11,22 +11,31 @@ _ADVICE = {
     Stop.INTERRUPTED: f"It was interrupted. {_GO_ON}",
     Stop.STALLED: (
         "It stalled: neither the value nor the gap improved any more. Either the tolerance lies "
-        "below rounding error, or the optimum lies where the objective is not smooth. Loosen eps, "
-        "or rescale the data so that their entries are of similar size."
+        "below rounding error, or the optimum lies where the objective is not smooth. Loosen eps."
     ),
     Stop.TRACE_GROWS: (
         "The objective kept falling as the trace grew, so the problem is unbounded or has no "
         "minimiser. Add a bound on the trace, or a trace penalty."
     ),
     Stop.UNBOUNDED: (
-        "The objective fell in proportion to the trace, without end. Add a bound on the trace."
+        "The objective falls without end along a feasible ray. Add a bound on the trace."
     ),
     Stop.INFEASIBLE: "The constraints contradict each other. Check their signs and levels.",
 }
 
 
-def advice(stop: str, is_refined: bool) -> str:
+_NO_INTERIOR = (
+    "A likely cause is that the constraints leave no positive definite X, as when they fix a pure "
+    "state or a singular block, or that they can only just be met. If you know a basis V of the "
+    "allowed range, write X = V @ Z @ V.H for a smaller PSD variable Z; or leave the constraints "
+    "a little room."
+)
+
+
+def advice(stop: str, is_refined: bool, has_constraints: bool) -> str:
     text = _ADVICE.get(Stop(stop), "")
-    if not is_refined and stop in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED):
-        text += " With refine=True it usually needs far fewer iterations."
-    return text
+    if stop not in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED):
+        return text
+    if not is_refined:
+        return f"{text} With refine=True it usually needs far fewer iterations."
+    return f"{text} {_NO_INTERIOR}" if has_constraints else text

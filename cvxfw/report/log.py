@@ -4,12 +4,13 @@ import time
 from math import isfinite
 
 from cvxfw.records import Record, RefinementRecord
+from cvxfw.report.views import printable
 
 _WIDTH = 79
 
 
 def say(message: str) -> None:
-    print(f"(CVXFW) {time.strftime('%b %d %I:%M:%S %p')}: {message}", flush=True)
+    print(f"(CVXFW) {time.strftime('%b %d %I:%M:%S %p')}: {printable(message)}", flush=True)
 
 
 def heading(title: str, rule: str = "-") -> None:

@@ -51,7 +51,8 @@ def plot_run(
         np.r_[positions, between][order], ranks, color=colour, drawstyle="steps-post", marker=marker
     )
     if history:
-        gap.legend(fontsize=8, ncols=2, frameon=False)
+        for text in gap.legend(fontsize=8, ncols=2, frameon=False).get_texts():
+            text.set_parse_math(False)
     spectrum.semilogy(np.arange(len(weights)) + 1, weights, "o", color=colour, markersize=4)
     _draw_gradient(gradient, eigenvalues, len(weights), eigengap, colour)
 

@@ -1,5 +1,6 @@
 """One small document that shows as text in a terminal and as HTML in a notebook."""
 
+import sys
 import textwrap
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -12,6 +13,8 @@ from cvxfw.records import Record, RefinementRecord
 _CELL = "text-align:left;padding:2px 14px 2px 0;border:none;vertical-align:top"
 _ROW = "background:none;border:none"
 _WIDTH = 96
+#: MathJax would otherwise read a pair of dollar signs in a name as a formula.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class View:
         tables = "".join(table.html() for table in self.tables)
         notes = "".join(f'<p style="margin:4px 0">{escape(note)}</p>' for note in self.notes)
         return (
-            f'<div style="border-left:4px solid {colour};padding:4px 12px;max-width:60em">'
+            f'<div class="{_NO_MATH}" '
+            f'style="border-left:4px solid {colour};padding:4px 12px;max-width:60em">'
             f"<strong>{escape(self.title)}</strong>{tables}{notes}</div>"
         )
 
@@ -68,20 +72,24 @@ class Viewable(ABC):
     def _view(self) -> View: ...
 
     def __repr__(self) -> str:
-        return self._view().text()
+        return printable(self._view().text())
 
     def _repr_html_(self) -> str:
         return self._view().html()
 
 
 def _html_row(cells: Sequence[str], labels: int) -> str:
-    # MathJax would otherwise read a pair of dollar signs in a name as a formula.
     tagged = "".join(
-        f'<td class="tex2jax_ignore mathjax_ignore" style="{_CELL}{";opacity:.65" * (k < labels)}">'
-        f"{escape(cell)}</td>"
+        f'<td style="{_CELL}{";opacity:.65" * (k < labels)}">{escape(cell)}</td>'
         for k, cell in enumerate(cells)
     )
     return f'<tr style="{_ROW}">{tagged}</tr>'
+
+
+def printable(text: str) -> str:
+    """With escapes for what the standard output cannot encode, as on a Windows console."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def tally(records: Sequence[Record | RefinementRecord]) -> str:

@@ -47,6 +47,7 @@ class Accuracy:
     feasibility: float
     strictness: float = 1.0
     is_cramped: Callable[[Array], bool] = lambda _: False
+    is_late: Callable[[], bool] = lambda: False
 
     def gap(self, value: float, point: Point) -> float:
         """`value` is the user's objective at the point, less the constant."""
@@ -58,7 +59,7 @@ class Accuracy:
         share = TUNING.floor_with_multipliers if self.model.dualized else TUNING.floor
         if self.eps_abs is not None:
             aim += self.eps_abs
-        elif not aim > TUNING.floor_margin * share * abs(self._center_value):
+        elif not (self.is_late() or aim > TUNING.floor_margin * share * abs(self._center_value)):
             aim = max(aim, share * self.terms(point))
         return self.strictness * aim
 

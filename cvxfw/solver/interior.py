@@ -36,6 +36,8 @@ def interior_point(model: Model, settings: Settings) -> Point | None:
         bounded = (each for each in events if isinstance(each, Iteration) and each.bound)
         for iteration in islice(bounded, _MOST_ITERATIONS):
             factor = iteration.point.factor
+            if settings.is_late():
+                break
         if (point := Point.at(objective, factor)).is_finite:
             return point
     return None

@@ -65,7 +65,7 @@ class Loop:
         progress = _Progress(TUNING.refined_patience if settings.refine else TUNING.bare_patience)
         lowest_value, closest = -np.inf, None
         while True:
-            if settings.refine:
+            if settings.refine and not settings.is_late():
                 refined = yield from self._refiner.refine(point, target.needed, is_similar)
                 point, is_direct, is_similar = refined.point, refined.is_direct, True
                 work, lowest_value = work + refined.work, max(lowest_value, refined.lowest_value)
@@ -83,9 +83,9 @@ class Loop:
                 gradient, bound = nudged
             point, iterations = gradient.point, iterations + 1
             lowest_value = max(lowest_value, point.value - bound.gap)
-            self._refiner.learn(point, bound)
             last = Iteration(step, updates, point, bound, target.figures(point, bound.gap))
             yield last
+            self._refiner.learn(point, bound)
             if bound.gap <= needed:
                 return Outcome(last, True, iterations, work, is_direct)
             if nudged and nudged[1].gap < bound.gap:
@@ -133,7 +133,11 @@ class Loop:
         objective = point.objective
         may_be_singular = objective.is_spectral or (is_stuck and not objective.is_quadratic)
         is_affordable = self._settings.refine and objective.n <= TUNING.largest_nudged
-        if bound.gap <= needed or not (may_be_singular and is_affordable):
+        if (
+            bound.gap <= needed
+            or self._settings.is_late()
+            or not (may_be_singular and is_affordable)
+        ):
             return None
         inside = nudged_inward(point, TUNING.nudge_share * needed)
         return self._bound(inside, needed) if inside.is_finite else None

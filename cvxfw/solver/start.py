@@ -8,7 +8,7 @@ from cvxfw.arrays import Array, dagger, gaussian
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.solver.line_search import Line
-from cvxfw.solver.refinement.drops import has_free_columns
+from cvxfw.solver.settings import Settings
 from cvxfw.solver.simplex import onto_simplex
 from cvxfw.spectrum.choice import rough_lowest
 
@@ -33,16 +33,17 @@ class StartTuning:
 TUNING = StartTuning()
 
 
-def first_point(
-    objective: Objective, given: Array | None, refine: bool, rng: np.random.Generator
-) -> Point | None:
+def first_point(objective: Objective, given: Array | None, settings: Settings) -> Point | None:
     """A point inside the objective's domain, or None if I/n and `given` both lie outside."""
     if given is not None and (point := Point.at(objective, given)).is_finite:
         return point
+    refine, rng, n = settings.refine, settings.rng, objective.n
+    if settings.is_late() and objective.is_spectral and n <= TUNING.largest_full:
+        return point if (point := Point.at(objective, np.eye(n))).is_finite else None
     center = Point(objective, objective.center, True)
     if not center.is_finite:
         return None
-    n, is_free = objective.n, has_free_columns(objective)
+    is_free = objective.has_free_columns
     is_small = n <= TUNING.small_order
     count = 1 if not refine else n if is_small or is_free else TUNING.widest_vertex
     values, vectors = rough_lowest(center, count, rng)

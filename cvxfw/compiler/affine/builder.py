@@ -85,8 +85,11 @@ class FormBuilder:
             # Many rows read the same few entries, as when a mean is subtracted.
             self._staged(None, node, selection.on_packed(node.is_complex()))
             return True
-        if type(node) is MulExpression and (
-            stage := whole_product(node, selection, self._constants)
+        is_product = type(node) is MulExpression
+        if (
+            is_product
+            and (stage := whole_product(node, selection, self._constants))
+            and is_linear(node)
         ):
             self._staged(stage, split_product(node)[1], selection.on_packed(stage.gives_complex))
             return True

@@ -11,6 +11,7 @@ from cvxfw.compiler.affine.forms import CANCELLED, Form, Product, RankOne, Stage
 from cvxfw.compiler.affine.indexing import unravel
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
+from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Chained, Measured
@@ -26,6 +27,11 @@ _SMALL_MATRIX = 20_000
 
 def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
     """With `cancel`, a row whose entries cancel on Hermitian matrices becomes exactly zero."""
+    for node, _ in form.leaves:
+        raise UnsupportedProblemError(
+            f"spectral_afw has no rule for {describe(node)} in the place of an affine expression. "
+            "Write it with other atoms, or call solve() without method=."
+        )
     entries = {key: list(own) for key, own in form.entries.items() if key in layout.placements}
     placed: list[Selection] = []
     rank_ones: list[tuple[RankOne, Selection]] = []

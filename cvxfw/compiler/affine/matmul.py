@@ -38,7 +38,7 @@ def whole_product(
     if selection.size * inner <= _SMALL_EXPANSION or max(left.ndim, right.ndim) > 2:
         return None
     constant, arg, on_left = _operands(node, constants)
-    if constant.ndim < 2 or not arg.is_affine():
+    if constant.ndim < 2:
         return None
     stage = MatrixProduct(constant, on_left, arg.shape, node.shape, arg.is_complex())
     if sp.issparse(constant):

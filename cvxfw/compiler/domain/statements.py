@@ -10,8 +10,9 @@ from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.builder import nuclear_argument
 from cvxfw.compiler.affine.rules import AFFINE_RULES, is_linear
-from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.domain.psd_statements import Statement
+from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
 
@@ -86,13 +87,13 @@ def _check_atoms(
 
 def _add_attributes(variable: cp.Variable, found: Statements) -> None:
     for name, setting in variable.attributes.items():
-        if setting is False or setting is None or name in _STRUCTURAL:
+        if setting is None or (np.isscalar(setting) and not setting) or name in _STRUCTURAL:
             continue
         if name in ("PSD", "NSD"):
             found.semidefinite.append(Statement(variable if name == "PSD" else -variable, variable))
         elif name in ("nonneg", "nonpos") and not variable.is_complex():
             found.relations.append(Relation(-variable if name == "nonneg" else variable, False))
-        elif name == "bounds":
+        elif name == "bounds" and not variable.is_complex():
             for bound, sign in zip(variable.bounds, (-1, 1), strict=True):
                 found.relations += _bound(variable, bound, sign)
         else:
@@ -107,6 +108,9 @@ def _bound(variable: cp.Variable, bound: Any, sign: int) -> list[Relation]:
         return []
     if isinstance(bound, cp.Expression):
         return [Relation(sign * (variable - bound), False)]
+    if not np.isfinite(collapsed(np.asarray(bound))).any():
+        return []
+    check_size(variable.size, variable)
     limits = np.broadcast_to(bound, variable.shape)
     is_set = np.isfinite(limits)
-    return [Relation(sign * (variable[is_set] - limits[is_set]), False)] if is_set.any() else []
+    return [Relation(sign * (variable[is_set] - limits[is_set]), False)]

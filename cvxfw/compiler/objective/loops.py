@@ -101,7 +101,9 @@ def _hashable(data: object) -> Hashable:
         return ("number", data.value.item())
     if isinstance(data, slice):
         return ("slice", data.start, data.stop, data.step)
-    return data if data is None or np.isscalar(data) else ("object", id(data))
+    # True equals 1, but as an index it means something else.
+    is_plain = data is None or np.isscalar(data)
+    return (isinstance(data, bool | np.bool_), data) if is_plain else ("object", id(data))
 
 
 def _position(node: cp.Expression) -> tuple[int, ...] | None:

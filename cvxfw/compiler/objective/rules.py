@@ -6,6 +6,7 @@ To support another atom, write one function here, enter it in a table, and add a
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from fractions import Fraction
 from functools import partial
 from math import log2
 
@@ -75,7 +76,12 @@ def _power(node: cp.Expression, constants: Constants) -> Rule:
         return Rule(simple[p], node.args)
     if p < 1:
         return Rule(losses.InteriorPower(p), node.args, {0: Domain.POSITIVE})
-    if log2(p).is_integer():
+    # Whatever `.domain` says, a stock solve then minimises |x|^p.
+    if (
+        log2(Fraction(node.p_used).numerator).is_integer()
+        if type(node) is PowerApprox
+        else p % 2 == 0
+    ):
         return Rule(losses.AbsPower(p), node.args)
     return Rule(losses.HingePower(p), node.args, {0: Domain.NONNEGATIVE})
 
@@ -126,6 +132,9 @@ def _geo_mean(node: cp.Expression, _: Constants) -> Rule:
     positions = positions[getattr(node, "_keep", slice(None))]
     weights = np.array([float(weight) for weight in node.w])
     used = positions.reshape(len(weights), -1)[weights > 0]
+    if len(used) == 1:
+        # A stock solve takes the mean of one number as that number, of either sign.
+        return Rule(losses.Identity(), [cp.vec(arg, order="C")[used[0]]])
     function = partial(functions.geo_mean, positions=used, weights=weights[weights > 0])
     if arg.size == used.size:
         return Rule(function, node.args, {0: Domain.POSITIVE})

@@ -43,11 +43,11 @@ def as_summands(
         summand = _peeled(losses.Square(), node.args[0], _spread(node, weights / divisor))
     elif not isinstance(rule.function, Loss):
         return None
-    elif is_linear(node.args[0]):
+    elif is_linear(argument := rule.arguments[0]):
         domain = rule.domains.get(0)
-        summand = Summand(rule.function, node.args[0], weights, 1.0, domain, lower_limit(rule))
+        summand = Summand(rule.function, argument, weights, 1.0, domain, lower_limit(rule))
     else:
-        summand = _peeled(rule.function, node.args[0], weights)
+        summand = _peeled(rule.function, argument, weights)
     return None if summand is None else ([summand], 0.0)
 
 

@@ -171,12 +171,12 @@ def _root(
     builder = FormBuilder(constants)
     builder.add(expression, is_complex=False, sign=sign)
     form, plan = builder.form, Plan()
+    leaves, form.leaves = form.leaves, []
     linear = lower_functional(form, cone.layout)
     constant = float(form.offset(constants)[0] + np.sum(cone.coning.offset(linear)))
     readings: dict[int, list[Selection]] = {key: [] for key in atoms.atoms}
-    for node, selection in form.leaves:
+    for node, selection in leaves:
         readings[id(node)].append(selection)
-    form.leaves = []
     # An atom of weight zero stays, since its domain still binds.
     for key, (node, _) in atoms.atoms.items():
         check_size(node.size, node)

@@ -26,6 +26,9 @@ class DenseRows:
     offset: Array
     sizes: Array
     equalities: Array
+    #: Spreads their multipliers over the rows `dependent`, which include them, in the least norm.
+    dependent: Array
+    spread: Array
     members: Array
     signs: Array
     heads: Array
@@ -67,7 +70,7 @@ def dense_rows(model: Model, start: Array, sizes: Array, bound: float) -> DenseR
     signs, heads = np.ones(len(members)), np.zeros(len(members))
     signs[: len(singles)], signs[first], heads[first] = -1, 0, radii * is_disc
     scaled = Semidefinite.centred(start, 1.0).scaled(matrices[(rows := np.concatenate(equal))])
-    chosen, left_over = _independent(
+    chosen, spread, left_over = _independent(
         scaled, offset[rows], quotient(np.ones(len(rows)), sizes[rows])
     )
     contradiction = np.zeros(len(matrices))
@@ -77,6 +80,8 @@ def dense_rows(model: Model, start: Array, sizes: Array, bound: float) -> DenseR
         offset,
         sizes,
         rows[chosen],
+        rows,
+        spread,
         members,
         signs,
         heads,
@@ -87,16 +92,18 @@ def dense_rows(model: Model, start: Array, sizes: Array, bound: float) -> DenseR
     )
 
 
-def _independent(rows: Array, offset: Array, scales: Array) -> tuple[Array, Array]:
-    """The positions of independent rows, and the combination of all that they explain worst."""
+def _independent(rows: Array, offset: Array, scales: Array) -> tuple[Array, Array, Array]:
+    """The positions of independent rows, their spread, and how the others contradict them."""
     if not len(rows):
-        return np.zeros(0, int), np.zeros(0)
+        return np.zeros(0, int), np.zeros((0, 0)), np.zeros(0)
     triangle, order = scipy.linalg.qr(rows.T * scales, mode="r", pivoting=True, check_finite=False)
     rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
-    chosen, others = order[:rank], order[rank:]
-    mixes = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
-    scales = np.where(scales > 0, scales, 1)
-    errors = (scales * offset)[others] - (scales * offset)[chosen] @ mixes
-    combination = np.zeros(len(rows))
-    combination[others], combination[chosen] = errors, -mixes @ errors
-    return np.sort(chosen), scales * combination
+    chosen, scales = order[:rank], np.where(scales > 0, scales, 1)
+    # Each scaled row as a combination of the chosen ones.
+    mixes = np.empty((len(rows), rank))
+    mixes[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+    errors = scales * offset - mixes @ (scales * offset)[chosen]
+    errors[chosen] = 0
+    errors[chosen] = -errors @ mixes
+    spread = np.linalg.solve(mixes.T @ mixes, mixes.T).T
+    return chosen, scales[:, None] * spread / scales[chosen], scales * errors

@@ -111,7 +111,7 @@ class _Path:
         rows = self._rows
         slope = self._gradient.copy()
         np.subtract.at(slope, rows.members, rows.signs * self._cones.dual)
-        slope[rows.equalities] += self._equality_duals
+        slope[rows.dependent] += rows.spread @ self._equality_duals
         return slope
 
     def step(self) -> float:

@@ -28,6 +28,8 @@ def by_newton(
     work, idle, best, drop, is_solved = 0, 0, np.inf, None, False
     absolute, gap = newton.absolute_gradient(point)
     for _ in range(TUNING.most_newton_steps):
+        if settings.is_late():
+            break
         face = Face(point)
         profile = None if is_direct else curvature_profile(face)
         if profile is None:
@@ -40,7 +42,7 @@ def by_newton(
         enough = max(TUNING.newton_share * aim, TUNING.open_gap_share * open_gap)
         if gap <= aim or (is_solved := task.face_gap(face) <= task.margin * enough):
             break
-        if idle >= TUNING.newton_patience or settings.is_late():
+        if idle >= TUNING.newton_patience:
             break
         if profile is None and absolute is not None:
             direction, steps = newton.direct_direction(point, absolute), 1

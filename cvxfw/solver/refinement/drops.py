@@ -4,7 +4,6 @@ import numpy as np
 
 from cvxfw.arrays import Array, norm
 from cvxfw.model.face import Face
-from cvxfw.model.objective import Objective
 from cvxfw.records import Step
 from cvxfw.solver.algorithm1 import Away, drop_step
 from cvxfw.solver.line_search import Line
@@ -12,15 +11,9 @@ from cvxfw.solver.moves import Move
 from cvxfw.solver.refinement.tuning import TUNING
 
 
-def has_free_columns(objective: Objective) -> bool:
-    """Whether a dear operator costs the same at every rank, so that no column is worth a risk."""
-    cost = objective.operator.product_cost
-    return cost(1) > 1e6 and cost(objective.n) < 1.5 * cost(1)
-
-
 def surplus(face: Face, curvatures: Array | float, largest: float) -> Array:
     """The eigenvectors of X whose best weight is zero, by the model of the Hessian."""
-    largest = TUNING.largest_free_drop if has_free_columns(face.point.objective) else largest
+    largest = TUNING.largest_free_drop if face.point.objective.has_free_columns else largest
     is_surplus = face.inside.diagonal().real > TUNING.surplus * curvatures * face.weights
     is_surplus &= face.weights < largest * face.weights[-1]
     return np.flatnonzero(is_surplus | (face.weights < TUNING.vanished))

@@ -51,7 +51,7 @@ class Refiner:
 
     def learn(self, point: Point, bound: GapBound) -> None:
         """Take note of what the bound on the gap found outside the face."""
-        rank, above, task = point.iterate.rank, bound.eigenvalues - point.level, self._task
+        rank, above, task = point.rank, bound.eigenvalues - point.level, self._task
         outside = float(above[rank]) if rank < len(above) else None
         was_too_loose = self._was_solved and (outside is None or outside >= 0)
         margin = max(task.margin / TUNING.margin_cut, TUNING.least_margin)
