@@ -44,7 +44,8 @@ def run_trial(seed: int) -> Trial:
             return Trial(recipe, "unjudged", type(error).__name__)
         ratio = (middle - began) / (time.perf_counter() - middle)
         detail = f"{problem.status} against {twin.status}"
-        if twin.status not in ("optimal", "infeasible", "unbounded"):
+        is_sure = twin.status in ("infeasible", "unbounded") or _is_consistent(twin)
+        if not is_sure:
             return Trial(recipe, "unjudged", detail)
         if problem.status in ("user_limit", "optimal_inaccurate"):
             message = problem.solver_stats.extra_stats.message
@@ -56,6 +57,14 @@ def run_trial(seed: int) -> Trial:
         matrix = awkward.X.value / awkward.in_user_units(np.ones(awkward.X.shape))
         is_right, detail = _agrees(twin, natural.X, matrix, problem.value / awkward.objective_unit)
         return Trial(recipe, "right" if is_right else "wrong", detail, ratio)
+
+
+def _is_consistent(twin: cp.Problem) -> bool:
+    """Whether Clarabel said optimal, and its own matrix does not belie its value."""
+    if twin.status != "optimal":
+        return False
+    error = abs(twin.objective.value - twin.solution.opt_val)
+    return not RELATIVE * abs(twin.solution.opt_val) + ABSOLUTE < error < np.inf
 
 
 def _agrees(

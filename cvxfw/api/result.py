@@ -10,7 +10,6 @@ from cvxfw.arrays import Array
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Record, RefinementRecord
-from cvxfw.report.advice import advice
 from cvxfw.report.plots import plot_run
 from cvxfw.report.views import Table, View, Viewable, seconds, tally
 
@@ -45,7 +44,7 @@ class Result(Viewable):
         One of `converged`, `max_iters`, `time_limit`, `callback`, `interrupted`, `stalled`,
         `infeasible`, `unbounded` and `trace_grows`.
     message : str
-        Why a run ended short of the tolerance, and what to try; else empty.
+        Why a run is not `optimal`, and what to try; or a remark on the dual values; else empty.
     history : list of records
         One for each iteration. `pandas.DataFrame(result.history)` makes a table of it.
     refinement : sequence of records
@@ -118,7 +117,7 @@ Result.__module__ = "cvxfw"
 
 
 def make_result(
-    solution: Solution, run: Run, factor: Array, is_refined: bool, is_bound_chosen: bool
+    solution: Solution, run: Run, factor: Array, remedy: str, is_bound_chosen: bool
 ) -> Result:
     verdict, rank = solution.verdict, solution.factor.shape[1]
     eigenvalues = verdict.eigenvalues
@@ -138,7 +137,7 @@ def make_result(
                 None,
                 [
                     verdict.objection,
-                    advice(solution.stop, is_refined, solution.has_growing_multipliers),
+                    remedy,
                     solution.remark,
                 ],
             )

@@ -13,9 +13,13 @@ from cvxfw.model.model import Model
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.solve import Solution, solve_model
 from cvxfw.records import Stop
+from cvxfw.report.advice import advice
 from cvxfw.report.log import IterationLog, heading, say
 from cvxfw.report.progress import ProgressBar
 from cvxfw.solver.settings import Settings
+
+#: The packages whose frames lie between the user's call and a warning.
+_BETWEEN = ("cvxfw", "cvxpy", "contextlib")
 
 
 class Session:
@@ -27,6 +31,7 @@ class Session:
             refinement = "with" if options.refine else "without"
             say(f"Running algorithm {options.algorithm!r} {refinement} refinement.")
         self._options, self._is_optimal = options, False
+        self._has_constraints = has_constraints
         self._log = IterationLog(has_constraints) if options.verbose else None
         self._bar = ProgressBar() if options.progress else None
         observers = [each for each in (self._log, self._bar) if each]
@@ -67,7 +72,9 @@ class Session:
         return solution
 
     def result(self, solution: Solution, factor: Array, is_bound_chosen: bool = False) -> Result:
-        return make_result(solution, self.run, factor, self._options.refine, is_bound_chosen)
+        iterations, is_refined = len(self.run.history), self._options.refine
+        remedy = advice(solution.stop, is_refined, self._has_constraints, iterations)
+        return make_result(solution, self.run, factor, remedy, is_bound_chosen)
 
     def conclude(self, result: Result, solution: Solution) -> None:
         """Call once the answer is stored, since this may raise."""
@@ -89,6 +96,6 @@ def warn(message: str) -> None:
     """Warn at the first line outside cvxfw and CVXPY."""
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxfw", "cvxpy"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, UserWarning, stacklevel=depth)

@@ -62,7 +62,7 @@ class Differentiated(Smooth):
     def recession(self, z: Array, direction: Array) -> Array:
         if not direction.any():
             return np.zeros(self.size)
-        unit = (norm(z) + norm(self.sides()) + 1) / norm(direction)
+        unit = (norm(z) + norm(self.sides()) + 1) / np.abs(direction).max()
         found = [self._function(z + far * unit * direction) for far in _FAR]
         rates = [slope * direction for value, slope in found if np.isfinite(value + slope.sum())]
         # Only an argument that must be definite loses its domain to rounding alone.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, quotient, row_norms, unpack
+from cvxfw.arrays import EPS, Array, dagger, hermitian_part, norm, pack, quotient, row_norms, unpack
 from cvxfw.certificate.infeasibility import PSD_SHARE, surplus
 from cvxfw.certificate.sizes import gradient_terms, own_scaling
 from cvxfw.certificate.unboundedness import falls_without_end, ray_moves
@@ -18,7 +18,7 @@ from cvxfw.spectrum.choice import Clock
 
 @dataclass(frozen=True)
 class CleaningTuning:
-    #: Gauss-Newton steps halve the error of a semidefinite row, so a ray may need this many.
+    #: The Gauss-Newton steps for a ray and for a combination, and the LSQR steps in each.
     ray_steps: int = 40
     farkas_steps: int = 12
     lsqr_steps: int = 100
@@ -42,7 +42,9 @@ def cleaned_ray(model: Model, z: Array, rough: Array, is_late: Clock) -> Array |
     direction = rough
     for _ in range(TUNING.ray_steps):
         left, singular, _ = np.linalg.svd(direction / units, full_matrices=False)
-        scaled = (left * singular)[:, singular > TUNING.vanishing * singular[:1]]
+        if not singular.any():
+            return None
+        scaled = (left * singular / singular[0])[:, singular > TUNING.vanishing * singular[0]]
         lengths = row_norms(scaled)
         direction = units * scaled * (lengths > TUNING.vanishing * lengths.max())[:, None]
         if falls_without_end(model, z, direction):
@@ -53,7 +55,10 @@ def cleaned_ray(model: Model, z: Array, rough: Array, is_late: Clock) -> Array |
         if is_late() or not (rates[~is_held].sum() < 0 and moves[is_held].any()):
             return None
         scales = quotient(1.0 * is_held, sizes)
-        direction = direction + factor_step(model, direction, scales, -moves, is_late)
+        step = factor_step(model, direction, scales, -moves, is_late)
+        # A semidefinite row has a double root, which Newton's step goes only half the way to.
+        trials = [direction + step, direction + 2 * step]
+        direction = trials[np.argmin([norm(scales * model.measure(each)) for each in trials])]
     return None
 
 

@@ -10,8 +10,6 @@ from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
 from cvxfw.reductions.face import multiple_needed
 
-#: Multipliers that balance the gradient are about as large as it is, and not this many times.
-_RUNAWAY = 100
 _NO_MULTIPLIERS = (
     "No feasible matrix is positive definite, and no exact multipliers were found: they need not "
     "exist for such a problem. The dual values are large ones that come near the optimum."
@@ -36,11 +34,3 @@ def with_full_multipliers(
         slope, lowest = slope + multiple * weights, lowest - multiple * trace_share(model, weights)
         is_exact &= is_enough
     return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS
-
-
-def has_run_away(model: Model, verdict: Verdict) -> bool:
-    """Whether the constraints' terms in the Lagrangian's gradient dwarf those of the objective."""
-    if verdict.proven or not (model.constraints and verdict.slope.size):
-        return False
-    terms = np.abs(verdict.slope) * model.unit_sizes
-    return bool(terms[model.constraint_rows].sum() > _RUNAWAY * terms[: model.objective.size].sum())

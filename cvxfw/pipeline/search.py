@@ -83,16 +83,12 @@ class Search:
         ceiling = trace.bound if trace.is_stated else TUNING.most_growth * total
         while strictness >= TUNING.least_strictness and not self._is_out_of_time():
             unit = UnitTrace(self._plain.n, total, not trace.is_equality)
-            may_grow = total < trace.bound and ray is None
-            outcome = yield from self._solve_within(unit, strictness, may_grow)
+            outcome = yield from self._solve_within(unit, strictness, ray is not None)
             if outcome is not None:
                 point = outcome.last.point
                 candidate = self._candidate(unit, point, outcome.last.bound)
                 self._start = unit.expand(point.factor)
-                is_cramped = total < trace.bound and unit.used(point.factor) > TUNING.cramped
-                if ray is not None:
-                    yield Ray(candidate.factor, ray)
-                elif not is_cramped:
+                if ray is None and not self._is_cramped(unit, point.factor):
                     if total < trace.bound < TUNING.most_loose * total:
                         yield candidate
                         total = trace.bound
@@ -102,14 +98,11 @@ class Search:
                         return
                     strictness /= TUNING.tightening
                     continue
-                elif not trace.is_stated:
-                    ray = cleaned_ray(
-                        self._model, point.z, candidate.factor, self._settings.is_late
-                    )
-                    if ray is not None:
-                        # If the point is not feasible yet, the next solve goes on until it is.
-                        yield Ray(candidate.factor, ray)
-                        continue
+                if ray is None and not trace.is_stated:
+                    ray = cleaned_ray(self._model, point.z, candidate.factor, self._frame.is_late)
+                if ray is not None:
+                    # If the point is not feasible yet, the next solves go on until it is.
+                    yield Ray(candidate.factor, ray)
             if total >= ceiling:
                 self.stop = Stop.STALLED if trace.is_stated else Stop.TRACE_GROWS
                 return
@@ -120,11 +113,14 @@ class Search:
         """Whether a point was found at which the objective is finite."""
         return self._step != Step.START
 
+    def _is_cramped(self, unit: UnitTrace, factor: Array) -> bool:
+        return unit.total < self._model.trace.bound and unit.used(factor) > TUNING.cramped
+
     def _is_out_of_time(self) -> bool:
         return self.has_started and self._settings.is_late()
 
     def _solve_within(
-        self, unit: UnitTrace, strictness: float, may_grow: bool
+        self, unit: UnitTrace, strictness: float, seeks_feasible: bool
     ) -> Generator[Proposal, None, Outcome | None]:
         """None if no point was found at which the objective is finite."""
         model, settings, tolerances = unit.apply(self._plain), self._settings, self._tolerances
@@ -145,8 +141,9 @@ class Search:
             tolerances.eps_rel is None,
             tolerances.feasibility,
             strictness,
-            lambda factor: may_grow and unit.used(factor) > TUNING.cramped,
+            partial(self._is_cramped, unit),
             settings.is_late,
+            seeks_feasible,
         )
         step, self._step = self._step, Step.OUTER
         yield self._proposal(unit, Descent(Refinement.BEGIN, point, np.nan, 0.0))

@@ -13,7 +13,7 @@ from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas
 from cvxfw.model.model import Model
-from cvxfw.pipeline.duals import has_run_away, with_full_multipliers
+from cvxfw.pipeline.duals import with_full_multipliers
 from cvxfw.pipeline.frame import smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -40,8 +40,6 @@ class Solution:
     interruption: BaseException | None = None
     #: What the user should know beside the verdict.
     remark: str = ""
-    #: Whether the multipliers kept growing, as they do where none exist.
-    has_growing_multipliers: bool = False
 
 
 def solve_model(
@@ -125,11 +123,8 @@ class _Hearing:
                 "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
                 "is finite, pass a factor of it as start."
             )
-        is_growing = has_run_away(self._model, best.verdict)
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
-        return Solution(
-            verdict.proven or stop, best.candidate.factor, verdict, None, remark, is_growing
-        )
+        return Solution(verdict.proven or stop, best.candidate.factor, verdict, None, remark)
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""

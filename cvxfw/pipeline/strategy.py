@@ -1,6 +1,7 @@
 """Which method proposes when."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +49,7 @@ class Strategy:
         may_follow = settings.refine and frame.model.trace.bound > 0
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
         search = Search(frame, settings, tolerances, self._start, self._multipliers)
-        proposals, work, latest = iter(search), 0.0, None
+        proposals, work, latest = _while_finite(search), 0.0, None
         for proposal in proposals:
             yield proposal
             if isinstance(proposal, Progress) and budget < np.inf:
@@ -61,7 +62,7 @@ class Strategy:
             if last is not None and last.factor.any():
                 # At the right rank, Newton steps on the factor reach digits that the path cannot.
                 polish = Search(frame, settings, tolerances, last.factor, last.dual.multipliers)
-                yield from _within(iter(polish), budget)
+                yield from _within(_while_finite(polish), budget)
             yield from proposals
         self.stop = search.stop
         if not search.has_started and frame.model.constraints:
@@ -87,6 +88,12 @@ class Strategy:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
         yield frame.farkas(frame.model.violation(zeros))
         yield frame.candidate(np.zeros((0, 0)), zeros, zeros, None)
+
+
+def _while_finite(search: Search) -> Iterator[Proposal]:
+    """A decomposition fails only on numbers that have overflowed. The best point so far stands."""
+    with suppress(np.linalg.LinAlgError):
+        yield from search
 
 
 def _within(proposals: Iterator[Proposal], budget: float) -> Iterator[Proposal]:

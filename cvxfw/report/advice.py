@@ -24,6 +24,8 @@ _ADVICE = {
 }
 
 
+#: Constraints that leave room are mostly met within this many iterations.
+_MANY = 20
 _NO_INTERIOR = (
     "A likely cause is that the constraints leave no positive definite X, as when they fix a pure "
     "state or a singular block, or that they can only just be met. If you know a basis V of the "
@@ -32,10 +34,11 @@ _NO_INTERIOR = (
 )
 
 
-def advice(stop: str, is_refined: bool, has_constraints: bool) -> str:
+def advice(stop: str, is_refined: bool, has_constraints: bool, iterations: int) -> str:
     text = _ADVICE.get(Stop(stop), "")
     if stop not in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED):
         return text
     if not is_refined:
         return f"{text} With refine=True it usually needs far fewer iterations."
-    return f"{text} {_NO_INTERIOR}" if has_constraints else text
+    is_slow = stop == Stop.STALLED or iterations >= _MANY
+    return f"{text} {_NO_INTERIOR}" if has_constraints and is_slow else text

@@ -37,7 +37,8 @@ class Accuracy:
     """Aims at `strictness` times the gap `eps_abs + eps_rel · |value|`, and times `feasibility`.
 
     With `is_default`, a constant in the objective does not count towards the value.
-    `is_cramped` says whether a factor presses against a bound that is going to be raised.
+    `is_cramped` says whether a factor presses against a bound that is going to be raised. The solve
+    may end there, unless it `seeks_feasible` and the violation is still falling.
     """
 
     model: Model
@@ -48,6 +49,7 @@ class Accuracy:
     strictness: float = 1.0
     is_cramped: Callable[[Array], bool] = lambda _: False
     is_late: Callable[[], bool] = lambda: False
+    seeks_feasible: bool = False
 
     def gap(self, value: float, point: Point) -> float:
         """`value` is the user's objective at the point, less the constant."""

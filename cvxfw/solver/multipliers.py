@@ -75,11 +75,13 @@ def minimise_with_multipliers(
         point, figures, is_direct = outcome.last.point, outcome.last.figures, outcome.is_direct
         excess = lagrangian.excess(figures)
         fruitless = 0 if excess < TUNING.progress * best_excess else fruitless + 1
-        if excess <= 1 or accuracy.is_cramped(point.factor) or fruitless >= TUNING.patience:
+        error, is_feasible = lagrangian.move(point) / penalty, lagrangian.is_feasible(figures)
+        is_stuck = error > TUNING.stuck * last_error and not is_feasible
+        may_leave = is_feasible or is_stuck or not accuracy.seeks_feasible
+        is_cramped = may_leave and accuracy.is_cramped(point.factor)
+        if excess <= 1 or is_cramped or fruitless >= TUNING.patience:
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 
-        error = lagrangian.move(point) / penalty
-        is_stuck = error > TUNING.stuck * last_error and not lagrangian.is_feasible(figures)
         if is_stuck:
             yield Contradiction(lagrangian.weighted_violation(point))
         # An inner solve that did nothing about a large gap was asked for too little.

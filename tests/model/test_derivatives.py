@@ -1,15 +1,18 @@
 """Each closed form against autograd's derivative of the plain definition."""
 
 import autograd.numpy as anp
+import cvxpy as cp
 import numpy as np
 import pytest
 from autograd import elementwise_grad
 
+import cvxfw
 from cvxfw.arrays import pack
 from cvxfw.model import losses, spectral
+from cvxfw.model.closed_forms import Closed
 from cvxfw.model.functions import hermitian as hermitian_part
 from cvxfw.model.terms import Separable, Spectral
-from cvxfw.model.tracing import by_autograd
+from cvxfw.model.tracing import by_autograd, hessian_product
 from tests.models import definite, hermitian
 
 EVERYWHERE = [
@@ -84,3 +87,36 @@ def test_the_relative_entropy(is_complex):
     expected = by_autograd(plain)(pair)
     assert value == pytest.approx(expected[0])
     np.testing.assert_allclose(gradient, expected[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    "atom",
+    [
+        lambda X, r: cp.log_sum_exp(cp.real(X)),
+        lambda X, r: cp.log_sum_exp(cp.real(X[:, :3]), axis=0) @ r.random(3),
+        lambda X, r: cp.quad_over_lin(X - 1, cp.real(X[0, 0])),
+        lambda X, r: cp.quad_over_lin(X[:, :3], cp.real(X[0, 0]), axis=1) @ r.random(4),
+        lambda X, r: 3 * cp.quad_form(X[0] - 1, definite(r, 4, X.is_complex())),
+        lambda X, r: 3 * cp.matrix_frac(X[:, :2] + 1, X),
+        lambda X, r: cp.matrix_frac(r.random(4), X),
+    ],
+)
+def test_a_closed_form(atom, is_complex):
+    rng = np.random.default_rng(0)
+    X = cp.Variable((4, 4), **{"hermitian" if is_complex else "symmetric": True})
+    model = cvxfw.compile(cp.Problem(cp.Minimize(atom(X, rng)), [X >> 0]))._program.model
+    (term,), z = model.terms, model.operator.of_matrix(definite(rng, 4, is_complex))
+    assert isinstance(term, Closed)
+    closed, traced = np.empty((2, len(z)))
+    assert term.evaluate(z, closed) == pytest.approx(term.trace(z, traced), rel=1e-12)
+    np.testing.assert_allclose(closed, traced, atol=1e-12 * np.abs(traced).max())
+    moves = np.array([model.operator.of_matrix(hermitian(rng, 4, is_complex)) for _ in range(3)])
+    expected = np.array([hessian_product(term.definition, z)(move) for move in moves])
+    np.testing.assert_allclose(
+        term.hessian(z)(moves), expected, atol=1e-11 * np.abs(expected).max()
+    )
+    root = term.root(z, moves, 1.0)
+    np.testing.assert_allclose(
+        root.T @ root, moves @ expected.T, atol=1e-9 * np.abs(expected).max()
+    )

@@ -1,0 +1,139 @@
+"""Each verdict accepts exact evidence, and rejects it once any part is spoiled."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxfw
+from cvxfw.certificate.infeasibility import judge_infeasible
+from cvxfw.certificate.optimality import judge_optimal
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.unboundedness import judge_unbounded
+from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
+from cvxfw.reductions.equilibration import equilibrated
+from tests.models import minimize, psd
+
+UNITS = [np.ones(3), np.array([1e-4, 1.0, 1e3]), np.full(3, 1e-5)]
+pytestmark = pytest.mark.parametrize("units", UNITS, ids=["plain", "uneven", "tiny"])
+
+
+@pytest.fixture(autouse=True)
+def quiet_numpy():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def compiled(units, build):
+    """`build` sees the matrix in natural units."""
+    X = cp.multiply(1 / np.outer(units, units), psd(3))
+    return equilibrated(cvxfw.compile(minimize(*build(X)))._program.model)
+
+
+def candidate(model, units, diagonal, multipliers=(), **extra):
+    factor = np.diag(units * np.sqrt(diagonal))
+    return Candidate(factor, Dual(model.measure(factor), np.array(multipliers, float), **extra))
+
+
+def is_optimal(model, given):
+    return judge_optimal(model, given, Tolerances()).proven == "converged"
+
+
+def test_points_and_multipliers(units):
+    """The optimum is diag(1, 2, 0), where the two multipliers are 4 and 2."""
+
+    def build(X):
+        return cp.sum_squares(cp.diag(X) - [3, 1, -1]), X[0, 0] == 1, X[1, 1] >= 2
+
+    model = compiled(units, build)
+    exact = candidate(model, units, [1, 2, 0], [4, 2])
+    assert is_optimal(model, exact)
+    for diagonal in ([1.0001, 2, 0], [1, 1.9999, 0], [1, 2.001, 0], [1, 2, 1e-4], [np.nan, 2, 0]):
+        spoiled = candidate(model, units, diagonal, [4, 2])
+        assert not is_optimal(model, spoiled)
+        assert not is_optimal(model, replace(exact, factor=spoiled.factor))
+    for multipliers in ([3.999, 2], [4.001, 2], [4, 2.001], [4, -2], [1e15, 2], [np.nan, 2]):
+        assert not is_optimal(model, candidate(model, units, [1, 2, 0], multipliers))
+
+
+def test_a_bound_on_other_weights_is_not_believed(units):
+    model = compiled(units, lambda X: (cp.sum_squares(cp.diag(X) - [1, 1, 1]), cp.trace(X) == 1))
+    wrong = candidate(model, units, [1, 0, 0])
+    boast = Spectrum(np.zeros(model.operator.size), 0.0, np.zeros(3))
+    assert not is_optimal(model, replace(wrong, dual=replace(wrong.dual, spectrum=boast)))
+    assert is_optimal(model, candidate(model, units, [1 / 3] * 3))
+    assert not is_optimal(model, candidate(model, units, [1] * 3))
+
+
+def test_a_gentle_slope_beyond_any_bound(units):
+    def build(slope):
+        return lambda X: (cp.sum_squares(X[0, 0] - np.arange(2)) + slope * X[1, 1],)
+
+    for slope, expected in ((1e-12, True), (-1e-12, False)):
+        model = compiled(units, build(slope))
+        assert is_optimal(model, candidate(model, units, [0.5, 0, 0])) == expected
+
+
+def test_a_point_outside_the_domain(units):
+    model = compiled(units, lambda X: (X[0, 0] - cp.sqrt(X[1, 1]), X[1, 1] <= 1e-30))
+    assert not is_optimal(model, candidate(model, units, [0, 0, 0], [1e300]))
+
+
+def test_a_face_must_be_proven(units):
+    for side, expected in ((0, True), (1e-6, False)):
+        model = compiled(
+            units,
+            lambda X, side=side: (X[1, 1] - X[0, 2] + 1 * X[2, 2], X[0, 0] == side, X[2, 2] == 1),
+        )
+        given = candidate(model, units, [side, 0, 1], [0, -1], exposing=(np.array([1.0, 0]),))
+        assert is_optimal(model, given) == expected
+        assert not is_optimal(model, replace(given, dual=replace(given.dual, exposing=())))
+
+
+@pytest.mark.parametrize("has_trace", [False, True])
+def test_farkas_combinations(has_trace, units):
+    def build(cross):
+        def parts(X):
+            trace = [cp.trace(X) <= 10] * has_trace
+            return 0, X[0, 0] <= 1, X[1, 1] <= 1, X[0, 1] >= cross, *trace
+
+        return compiled(units, parts)
+
+    def is_infeasible(model, multipliers):
+        return judge_infeasible(model, Farkas(np.array(multipliers, float))).proven == "infeasible"
+
+    assert is_infeasible(build(1.001), [1, 1, 2])
+    for multipliers in (
+        [1, 1, 2.001],
+        [1, 1, 1.99],
+        [-1, -1, -2],
+        [0, 0, 0],
+        [0, 0, 1],
+        [1, np.nan, 2],
+    ):
+        assert not is_infeasible(build(1.001), multipliers)
+    assert not is_infeasible(build(1 + 1e-15), [1, 1, 2])
+    assert not is_infeasible(build(0.999), [1, 1, 2.01])
+
+
+def test_rays(units):
+    def is_unbounded(objective, diagonal, direction):
+        model = compiled(units, lambda X: (objective(X), X[0, 0] == 1, X[2, 2] <= 3 * X[1, 1]))
+        ray = Ray(np.diag(units * np.sqrt(diagonal)), np.diag(units * np.sqrt(direction)))
+        return judge_unbounded(model, ray, Tolerances()).proven == "unbounded"
+
+    def falling(X):
+        return X[1, 1] - X[2, 2]
+
+    assert is_unbounded(falling, [1, 0, 0], [0, 1, 3])
+    assert not is_unbounded(falling, [0.999, 0, 0], [0, 1, 3])
+    for direction in ([1e-12, 1, 3], [0, 1, 3.000001], [0, 1, 1], [0, 1, 0], [0, 0, 0]):
+        assert not is_unbounded(falling, [1, 0, 0], direction)
+    for bounded in (
+        lambda X: falling(X) + 1e-15 * cp.square(X[2, 2]),
+        lambda X: falling(X) + cp.huber(X[2, 2], 0.5),
+        lambda X: falling(X) + cp.exp(cp.square(1e-9 * X[2, 2])),
+        lambda X: -cp.log(X[2, 2]),
+    ):
+        assert not is_unbounded(bounded, [1, 1, 1], [0, 1, 3])
