@@ -75,6 +75,13 @@ def small_models() -> Task:
 CASES: dict[str, Callable[[], Task]] = {
     **{f"ls-{n}": partial(sensing, "ls", n, 2) for n in (20, 40, 120)},
     **{f"{name}-300": partial(sensing, name, 300, 5) for name in instances.SETTINGS},
+    **{
+        name.split()[0]: lambda name=name: solving(
+            instances.sensing("ls", 300, 5, uneven=name).problem
+        )
+        for name in instances.UNEVEN
+    },
+    "power-law": lambda: solving(workloads.PsdCompletion(20_000, 0.8).problem),
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
     "tomography-7": lambda: solving(workloads.Tomography(7).problem),
     "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),

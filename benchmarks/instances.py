@@ -60,11 +60,22 @@ class Sensing:
         return value, float(slope @ forms - eigenvalues[0]), eigenvalues
 
 
-def sensing(setting: str, n: int, rank: int, seed: int = 0, oversampling: int = 15) -> Sensing:
+#: Ways to spoil Gaussian rows, as raw data would.
+UNEVEN = {
+    "columns over three decades": lambda A, rng: A * np.logspace(-1.5, 1.5, A.shape[1]),
+    "uncentred rows": lambda A, rng: A + 2,
+    "log-normal row lengths": lambda A, rng: A * rng.lognormal(size=(len(A), 1)),
+}
+
+
+def sensing(
+    setting: str, n: int, rank: int, seed: int = 0, oversampling: int = 15, uneven: str = ""
+) -> Sensing:
     """The set-up of section 4 of Garber's paper."""
     rng, m = np.random.default_rng(seed), oversampling * n * rank
     planted = rng.standard_normal((n, rank))
     A = rng.standard_normal((m, n))
+    A = UNEVEN[uneven](A, rng) if uneven else A
     clean = ((A @ (planted / np.linalg.norm(planted))) ** 2).sum(axis=1)
     typical = np.linalg.norm(clean) / m**0.5
     if setting == "ls":

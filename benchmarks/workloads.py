@@ -76,8 +76,8 @@ class Workload(ABC):
 
 
 class PaperSensing(Workload):
-    def __init__(self, setting: str, n: int, rank: int) -> None:
-        self.instance, self.n = instances.sensing(setting, n, rank), n
+    def __init__(self, setting: str, n: int, rank: int, uneven: str = "") -> None:
+        self.instance, self.n = instances.sensing(setting, n, rank, uneven=uneven), n
         self.A, self.data_bytes = self.instance.A, self.instance.A.nbytes
         self._blocks = [slice(k, k + 2**18 // n) for k in range(0, len(self.A), 2**18 // n)]
 
@@ -245,11 +245,17 @@ class _Sampled(Workload):
 
 
 class PsdCompletion(_Sampled):
-    """Rank 3 from 60 n entries with 10% noise. The trace is 80% of the planted one."""
+    """Rank 3 from 60 n entries with 10% noise. The trace is 80% of the planted one.
 
-    def __init__(self, n: int) -> None:
+    With `skew`, row i is sampled in proportion to i to the power −skew.
+    """
+
+    def __init__(self, n: int, skew: float = 0.0) -> None:
         rng, self.n = np.random.default_rng(0), n
         planted, (rows, cols) = rng.standard_normal((n, 3)), rng.integers(n, size=(2, 60 * n))
+        if skew:
+            shares = rng.permutation(np.arange(1, n + 1) ** -skew)
+            rows, cols = rng.choice(n, (2, 60 * n), p=shares / shares.sum())
         clean = np.einsum("ij,ij->i", planted[rows], planted[cols])
         self._set_samples(rows, cols, clean + 0.1 * clean.std() * rng.standard_normal(60 * n))
         self.trace = 0.8 * float((planted**2).sum())

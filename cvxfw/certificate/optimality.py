@@ -125,7 +125,8 @@ def _with_bound(case: _Case, point: Verdict) -> Verdict:
 
 def _tangent(model: Model, dual: Dual) -> tuple[float, Array]:
     """g at the anchor, and its gradient there by autograd, followed by the multipliers."""
-    slope = np.concatenate([np.empty(model.smooth.size), dual.multipliers])
+    slope = np.empty(model.operator.size)
+    slope[model.smooth.size :] = dual.multipliers
     value = sum(term.trace(dual.anchor[rows], slope[rows]) for term, rows in model.term_rows)
     for part, rows in model.parts:
         slope[rows] = part.admissible(slope[rows])

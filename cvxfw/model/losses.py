@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from cvxfw.arrays import Array, Traced
+from cvxfw.operators import fusion
 
 _TINY = 1e-300
 
@@ -21,6 +22,8 @@ class Loss(ABC):
     """Outside its domain a loss is NaN or infinite. Equal losses are stacked into one term."""
 
     is_quadratic = False
+    #: Which of the kernels' losses it is.
+    kind = fusion.OTHER
     #: Whether the least value is 0, and is taken at 0, as for a misfit.
     is_misfit = False
     #: The size of argument at which the loss changes its character; 0 if it has none.
@@ -46,6 +49,7 @@ class Loss(ABC):
 
 
 class Identity(Loss):
+    kind = fusion.LINEAR
     _asymptotes = (1.0, 1.0)
     is_quadratic = True
 
@@ -60,6 +64,7 @@ class Identity(Loss):
 
 
 class Square(Loss):
+    kind = fusion.SQUARE
     is_quadratic = is_misfit = True
 
     def value(self, x: Traced) -> Traced:
@@ -77,6 +82,7 @@ class Huber(Loss):
     """CVXPY's convention: x² up to the threshold."""
 
     threshold: float
+    kind = fusion.HUBER
     is_misfit = True
 
     @property
@@ -149,6 +155,7 @@ class Log(Loss):
     """log(x + shift)."""
 
     shift: float = 0.0
+    kind = fusion.LOG
     _asymptotes = (np.nan, 0.0)
 
     def value(self, x: Traced) -> Traced:
@@ -201,6 +208,7 @@ class XExp(Loss):
 
 
 class Logistic(Loss):
+    kind = fusion.LOGISTIC
     natural_size, _asymptotes = 1.0, (0.0, 1.0)
 
     def value(self, x: Traced) -> Traced:

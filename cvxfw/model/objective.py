@@ -47,6 +47,10 @@ class Objective:
             value += term.evaluate(z[rows], slope[rows])
         return (value if np.isfinite(value) else np.inf), slope
 
+    def is_fused(self, columns: int) -> bool:
+        """Whether one pass over the data gives the value and the gradient's product."""
+        return self.size == self.operator.size and self.operator.is_fused(columns)
+
     def hessian(self, z: Array) -> Hessian:
         parts = [(t.hessian(z[rows]), rows) for t, rows in zip(self.terms, self.rows, strict=True)]
         if len(parts) == 1 and self.size == len(z):

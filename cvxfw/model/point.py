@@ -4,9 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, norm
+from cvxfw.arrays import EPS, Array, inner, norm
 from cvxfw.model.iterate import Iterate
 from cvxfw.model.objective import Objective
+from cvxfw.operators.fusion import ONE
+from cvxfw.threads import blocks
+
+_CACHED_NUMBERS, _HEAVY = 2**15, 2**24
 
 
 class Point:
@@ -15,20 +19,35 @@ class Point:
     It is made from a factor or from an `Iterate`, and derives the other on demand.
     """
 
-    def __init__(self, objective: Objective, z: Array, is_exact: bool) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        z: Array,
+        is_exact: bool,
+        known: tuple[float, Array, float] | None = None,
+    ) -> None:
+        """`known` holds the value, the slope and the level, if a pass has given them."""
         self.objective, self.z = objective, z
         #: False if z was carried along by updates, and so may have drifted from X.
         self.is_exact = is_exact
-        self.value, self.slope = objective.evaluate(z)
+        self.value, self.slope = objective.evaluate(z) if known is None else known[:2]
         #: ⟨G, X⟩, which at the optimum is the lowest eigenvalue of G.
-        self.level = float(self.slope @ z)
-        if not np.isfinite(self.level):
+        self.level = float(self.slope @ z) if known is None else known[2]
+        if not np.isfinite(self.level + self.value):
             self.value = np.inf
 
     @classmethod
     def at(cls, objective: Objective, factor: Array) -> "Point":
         factor = np.ascontiguousarray(factor / norm(factor), objective.dtype)
-        return cls.from_prepared(objective, factor, objective.operator.prepare(factor))
+        operator = objective.operator
+        if not objective.is_fused(factor.shape[1]):
+            return cls.from_prepared(objective, factor, operator.prepare(factor))
+        z, slope = np.empty(operator.size), np.empty(operator.size)
+        prepared, value, product = operator.sweep(factor, objective.terms, ONE, z, slope)
+        point = cls(objective, z, True, (value, slope, inner(factor, product)))
+        point.factor, point.prepared = factor, prepared
+        point.residual = np.ascontiguousarray(product - point.level * factor)
+        return point
 
     @classmethod
     def from_prepared(cls, objective: Objective, factor: Array, prepared: object) -> "Point":
@@ -63,6 +82,21 @@ class Point:
         """The same matrix, for another function of the same measurements."""
         return Point.from_prepared(objective, self.factor, self.prepared)
 
+    def lighten(self) -> None:
+        """Let go of measurements that take gigabytes. They are taken again if they are needed."""
+        if self.objective.operator.size >= _HEAVY and self.is_exact and "z" in vars(self):
+            vars(self).update(residual=self.residual, noise=self.noise)
+            for name in ("z", "slope", "prepared"):
+                vars(self).pop(name, None)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.objective.operator.pair(self.prepared, self.prepared)
+
+    @cached_property
+    def slope(self) -> Array:
+        return self.objective.evaluate(self.z)[1]
+
     @property
     def rank(self) -> int:
         return self.factor.shape[1] if "factor" in vars(self) else self.iterate.rank
@@ -92,8 +126,9 @@ class Point:
     @cached_property
     def noise(self) -> float:
         """A bound on the rounding error of `value`."""
-        products = self.slope * self.z
-        return 16 * EPS * (abs(self.value) + float(np.abs(products, out=products).sum()))
+        parts = blocks(0, len(self.z), _CACHED_NUMBERS)
+        terms = sum(float(np.abs(self.slope[own] * self.z[own]).sum()) for own in parts)
+        return 16 * EPS * (abs(self.value) + terms)
 
     def resolved_change(self, value: float, by_rates: float) -> float:
         """`value − self.value`, or the trapezoid rule's estimate where that is as good.

@@ -12,6 +12,7 @@ from cvxfw.model.functions import unpacked
 from cvxfw.model.losses import Loss
 from cvxfw.model.spectral import Pairs, SpectralSum
 from cvxfw.model.tracing import by_autograd
+from cvxfw.operators.fusion import OTHER, ZERO, RowLoss
 from cvxfw.threads import blocks, over_ranges
 
 #: Takes one change of the measurements, or several as rows, to the change of the gradient.
@@ -38,6 +39,10 @@ class Term(ABC):
 
     @abstractmethod
     def hessian(self, z: Array) -> Hessian: ...
+
+    def row_loss(self) -> RowLoss | None:
+        """The term as an operator can evaluate it during its pass, if it is a sum over the rows."""
+        return None
 
 
 class Smooth(Term):
@@ -112,11 +117,20 @@ class Separable(Smooth):
         diagonal = self._curvatures(z)
         return lambda change: change * diagonal
 
+    def row_loss(self) -> RowLoss:
+        loss, offsets = self._loss, ZERO if self._offset is None else self._offset
+        weights = self._weights if self._weights.strides[0] else self._weights[:1]
+        kind = OTHER if getattr(loss, "shift", 0) else loss.kind
+        threshold = getattr(loss, "threshold", 0.0)
+        return RowLoss(kind, weights, partial(_sum_and_slopes, loss), threshold, offsets)
+
     def root(self, z: Array, changes: Array, reach: float) -> Array:
         roots = np.sqrt(np.maximum(self._curvatures(z), 0))
         return (changes * roots).T[roots > 0]
 
     def _curvatures(self, z: Array) -> Array:
+        if self.is_quadratic and not self._weights.strides[0]:
+            return np.broadcast_to(self._weights[0] * self._loss.curvature(np.zeros(1)), self.size)
         diagonal = self._weights.copy()
         for block in blocks(0, self.size, _CACHED_NUMBERS):
             diagonal[block] *= self._loss.curvature(self._argument(z[block], block))
@@ -153,6 +167,11 @@ class Separable(Smooth):
         """`z` holds the rows of the block alone."""
         x = z if self._offset is None else z + self._offset[block]
         return x if self._floor is None else anp.maximum(x, self._floor[block])
+
+
+def _sum_and_slopes(loss: Loss, weights: Array, x: Array) -> tuple[float, Array]:
+    x = x if weights.all() else np.where(weights, x, 1)
+    return float(weights @ loss.value(x)), weights * loss.slope(x)
 
 
 def _far_rates(loss: Loss, weights: Array | float, direction: Array) -> Array:

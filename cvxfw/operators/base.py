@@ -1,13 +1,14 @@
 """What the solver may ask of a linear map."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, private_rng
+from cvxfw.operators.fusion import Summand
 
 #: Whatever an operator computes once from a factor and then reuses, such as the product A Y.
 Prepared = TypeVar("Prepared")
@@ -78,6 +79,29 @@ class Operator(ABC, Generic[Prepared]):
     @abstractmethod
     def describe(self) -> str:
         """A few words for `explain`."""
+
+    def is_fused(self, columns: int) -> bool:
+        """Whether `sweep` saves a pass over the data."""
+        return False
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Prepared, float, Array]:
+        """Y prepared, the value of the terms at z = scales · A(Y Yᴴ), and their gradient times Y.
+
+        The terms own the rows in order. z and their slope in z are filled.
+        """
+        prepared, value, first = self.prepare(factor), 0.0, 0
+        np.multiply(scales, self.pair(prepared, prepared), out=z)
+        for term in terms:
+            rows, first = slice(first, first + term.size), first + term.size
+            value += term.evaluate(z[rows], slope[rows])
+        return prepared, value, self.adjoint(scales * slope)(prepared)
+
+    def times(self, weights: Array) -> Callable[[Array], Array]:
+        """The function that takes Y to A*(weights) Y."""
+        adjoint = self.adjoint(weights)
+        return lambda factor: adjoint(self.prepare(factor))
 
     def of_factor(self, factor: Array) -> Array:
         """A(Y Yᴴ)."""

@@ -1,8 +1,9 @@
 """Sums and stacks of operators, each mixed into its own rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Coefficients, Operator
+from cvxfw.operators.fusion import Summand
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
@@ -99,6 +101,40 @@ class Combined(Operator[_ByBlock]):
         return lambda prepared: reduce(
             np.add, (part(own) for part, own in zip(parts, prepared[1], strict=True))
         )
+
+    def is_fused(self, columns: int) -> bool:
+        return self._is_stack and any(block.source.is_fused(columns) for block in self.blocks)
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[_ByBlock, float, Array]:
+        edges = list(accumulate((term.size for term in terms), initial=0))
+        spans = [block.rows for block in self.blocks if isinstance(block.rows, slice)]
+        if not (self._is_stack and all(rows.stop in edges for rows in spans)):
+            return super().sweep(factor, terms, scales, z, slope)
+        parts = []
+        for block, rows in zip(self.blocks, spans, strict=True):
+            own = terms[edges.index(rows.start) : edges.index(rows.stop)]
+            mixed = block.mixed(scales if len(scales) == 1 else scales[rows])
+            parts.append(block.source.sweep(factor, own, mixed, z[rows], slope[rows]))
+        prepared, values, products = zip(*parts, strict=True)
+        return (factor, list(prepared)), sum(values), reduce(np.add, products)
+
+    def times(self, weights: Array) -> Callable[[Array], Array]:
+        parts = [block.source.times(block.source_weights(weights)) for block in self.blocks]
+        return lambda factor: reduce(np.add, [part(factor) for part in parts] or [0 * factor])
+
+    @cached_property
+    def _is_stack(self) -> bool:
+        """Whether the blocks only scale their rows, and follow each other without a gap."""
+        end = 0
+        for block in self.blocks:
+            if not (
+                block.is_diagonal and isinstance(block.rows, slice) and block.rows.start == end
+            ):
+                return False
+            end = block.rows.stop
+        return end == self.size > 0
 
     def matrix(self, weights: Array) -> Array:
         if not self.blocks:

@@ -1,17 +1,22 @@
 """Single entries of X."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, dagger, hermitian_part, scatter_add
+from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
+from cvxfw.operators.compiled_rows import LEAST_NUMBERS
+from cvxfw.operators.fusion import LINEAR, NOTHING, OTHER, RowLoss, Summand, only_loss
 from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
+#: An entry costs NumPy at least as much as this many numbers of a dense row.
+_LEAST_WIDTH = 16
 
 
 class Entries(Operator[Array]):
@@ -20,8 +25,8 @@ class Entries(Operator[Array]):
     def __init__(self, n: int, rows: Array, cols: Array, phases: Array | None = None) -> None:
         self.n, self.size = n, len(rows)
         index_type = np.int32 if max(n, self.size) < 2**31 else np.int64
-        self.rows: Array = rows.astype(index_type)
-        self.cols: Array = cols.astype(index_type)
+        self.rows: Array = rows.astype(index_type, copy=False)
+        self.cols: Array = cols.astype(index_type, copy=False)
         self.phases = phases
         self._is_diagonal = self.size <= 4 * n and np.array_equal(rows, cols)
         # From this density on, one BLAS product beats gathering rows of the factor.
@@ -33,9 +38,12 @@ class Entries(Operator[Array]):
         if self._is_dense:
             product = left @ dagger(right)
             return self.of_matrix(product if left is right else hermitian_part(product))
-        if left is right:
-            return self._real_part(self._gather(left, left))
-        return self._real_part(self._gather(np.hstack([left, right]), np.hstack([right, left]) / 2))
+        is_fused = self.is_fused(left.shape[1])
+        if left is not right:
+            left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
+        if is_fused:
+            return compiled_entries.pair(self.rows, self.cols, left, right)
+        return self._real_part(self._gather(left, right))
 
     def of_matrix(self, matrix: Array) -> Array:
         return self._real_part(matrix.take(self._flat))
@@ -53,20 +61,42 @@ class Entries(Operator[Array]):
         if self._is_dense:
             matrix = self.matrix(weights)
             return lambda factor: matrix @ factor
-        order, indices, pointers = self._pattern
-        values = self._phased(weights)
-        data = values if order is None else values.take(order)
-        upper = sp.csr_array((data, indices, pointers), shape=(self.n, self.n))
-        halves = (upper, upper.conj(copy=False).T)
+
+        @cache
+        def halves() -> tuple[sp.sparray, sp.sparray]:
+            order, indices, pointers = self._pattern
+            values = self._phased(weights)
+            data = values if order is None else values.take(order)
+            upper = sp.csr_array((data, indices, pointers), shape=(self.n, self.n))
+            return upper, upper.conj(copy=False).T
 
         def apply(factor: Array) -> Array:
+            if self.is_fused(factor.shape[1]):
+                loss = RowLoss(LINEAR, weights)
+                return compiled_entries.sweep(self.rows, self.cols, factor, loss, NOTHING, NOTHING)[
+                    1
+                ]
+            both = halves()
+
             def some_halves(start: int, stop: int) -> Array:
-                return np.asarray(sum(half @ factor for half in halves[start:stop]))
+                return np.asarray(sum(half @ factor for half in both[start:stop]))
 
             grain = 1 if self.size * factor.shape[1] > _THREAD_GRAIN else 2
             return np.asarray(sum(over_ranges(some_halves, 2, grain))) / 2
 
         return apply
+
+    def is_fused(self, columns: int) -> bool:
+        is_plain = self.phases is None and not (self._is_dense or self._is_diagonal)
+        return is_plain and self.size * max(2 * columns, _LEAST_WIDTH) >= LEAST_NUMBERS
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        loss = only_loss(terms, scales) if self.is_fused(factor.shape[1]) else None
+        if loss is None or loss.kind == OTHER:
+            return super().sweep(factor, terms, scales, z, slope)
+        return factor, *compiled_entries.sweep(self.rows, self.cols, factor, loss, z, slope)
 
     def matrix(self, weights: Array) -> Array:
         total = scatter_add(self._flat, self._phased(weights), self.n**2)
@@ -97,7 +127,9 @@ class Entries(Operator[Array]):
     def product_cost(self, columns: int) -> float:
         if self._is_dense:
             return self.matrix_cost() + self.n**2 * columns
-        return self.size * (60.0 + 20 * columns)
+        return self.size * (
+            (40.0 + 6 * columns) if self.is_fused(columns) else (60.0 + 20 * columns)
+        )
 
     def matrix_cost(self) -> float:
         return 40.0 * (self.size + self.n**2)
@@ -136,15 +168,5 @@ class Entries(Operator[Array]):
         """The order that sorts the entries by row, and the CSR pattern in that order."""
         counts = np.bincount(self.rows, minlength=self.n)
         pointers = np.concatenate([[0], np.cumsum(counts)]).astype(self.cols.dtype)
-        order = row_order(self.rows, self.n)
+        order = compiled_entries.row_order(self.rows, self.n)
         return order, self.cols if order is None else self.cols[order], pointers
-
-
-def row_order(rows: Array, n: int) -> Array | None:
-    """The stable permutation that sorts `rows`, or None if they are sorted already."""
-    if (rows[1:] >= rows[:-1]).all():
-        return None
-    # Converting to CSR is a counting sort, several times faster than argsort.
-    pointers = np.arange(len(rows) + 1, dtype=rows.dtype)
-    incidence = sp.csc_array((np.ones(len(rows), bool), rows, pointers), shape=(n, len(rows)))
-    return np.asarray(incidence.tocsr().indices)

@@ -1,6 +1,6 @@
 """Rank-one measurements a_kᴴ X b_k."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +8,16 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, hermitian_part, pack, unpack
 from cvxfw.operators.base import Coefficients, Operator, Pair
-from cvxfw.operators.rows import DenseRows, Rows, SparseRows, as_rows
+from cvxfw.operators.compiled_rows import as_rows
+from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
+from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 
 
 class QuadForms(Operator[Array]):
     """The real numbers a_kᴴ X a_k over the rows of `left`."""
 
-    def __init__(self, left: Rows) -> None:
-        self._rows = as_rows(left)
+    def __init__(self, left: Rows, numbers: int | None = None) -> None:
+        self._rows = as_rows(left, numbers)
         self.size, self.n = left.shape
 
     def prepare(self, factor: Array) -> Array:
@@ -29,6 +31,29 @@ class QuadForms(Operator[Array]):
 
     def adjoint(self, weights: Array) -> Callable[[Array], Array]:
         return lambda prepared: self._rows.combine(prepared * weights)
+
+    def is_fused(self, columns: int) -> bool:
+        return self._rows.is_fused(columns)
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        if self.is_fused(factor.shape[1]) and (loss := only_loss(terms, scales)):
+            return self.sweep_loss(factor, loss, z, slope)
+        return super().sweep(factor, terms, scales, z, slope)
+
+    def sweep_loss(
+        self, factor: Array, loss: RowLoss, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        return self._rows.sweep(factor, loss, z, slope)
+
+    def times(self, weights: Array) -> Callable[[Array], Array]:
+        plain, loss = super().times(weights), RowLoss(LINEAR, weights)
+        return lambda factor: (
+            self._rows.sweep(factor, loss, NOTHING, NOTHING)[2]
+            if self.is_fused(factor.shape[1])
+            else plain(factor)
+        )
 
     def matrix(self, weights: Array) -> Array:
         return hermitian_part(self._rows.outer_sum(weights, self._rows))
@@ -49,6 +74,8 @@ class QuadForms(Operator[Array]):
         return _sampled_products(self, self._rows, self._rows, rng)
 
     def product_cost(self, columns: int) -> float:
+        if self.is_fused(columns):
+            return self._rows.numbers * (7.0 + 1.5 * columns)
         # Reading the rows twice costs as much as the arithmetic on some sixteen columns.
         return self._rows.numbers * (24.0 + 1.5 * columns)
 
@@ -140,5 +167,7 @@ def _sampled_products(
     return found.subset(sizes > 0)
 
 
-def local_forms(left: Rows, right: Rows | None, is_complex: bool) -> Operator:
-    return QuadForms(left) if right is None else BilinearForms(left, right, is_complex)
+def local_forms(
+    left: Rows, right: Rows | None, is_complex: bool, numbers: int | None = None
+) -> Operator:
+    return QuadForms(left, numbers) if right is None else BilinearForms(left, right, is_complex)

@@ -1,14 +1,16 @@
 """Rank-one measurements whose rows are a Dask array, and stay on its workers."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Operator
-from cvxfw.operators.quad_forms import local_forms
+from cvxfw.operators.fusion import RowLoss, Summand, only_loss
+from cvxfw.operators.quad_forms import QuadForms, local_forms
 from cvxfw.operators.rows import Rows
 
 
@@ -38,7 +40,7 @@ class RemoteForms(Operator[Array]):
         if right is not None:
             self._arrays.append(da.asarray(right).rechunk(left.chunks).persist())
             rights = self._arrays[1].to_delayed(optimize_graph=False).ravel()
-        self._is_complex = is_complex and right is not None
+        self._is_complex, self._is_square = is_complex and right is not None, right is None
         counts = np.array(left.chunks[0]) * (2 if self._is_complex else 1)
         ends = np.cumsum(counts)
         self._blocks = [
@@ -52,10 +54,25 @@ class RemoteForms(Operator[Array]):
         return np.concatenate(self._run(_pair, None, left, None if left is right else right))
 
     def adjoint(self, weights: Array) -> Callable[[Array], Array]:
-        return lambda factor: self._run(_product, weights, factor, summed=True)
+        return lambda factor: self._run(_product, weights.__getitem__, factor, summed=True)
+
+    def is_fused(self, columns: int) -> bool:
+        return self._is_square
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        if (loss := only_loss(terms, scales)) is None:
+            return super().sweep(factor, terms, scales, z, slope)
+        values, products, measured, slopes = zip(
+            *self._run(_sweep, loss.within, factor), strict=True
+        )
+        np.concatenate(measured, out=z)
+        np.concatenate(slopes, out=slope)
+        return factor, sum(values), reduce(np.add, products)
 
     def matrix(self, weights: Array) -> Array:
-        return np.asarray(self._run(_matrix, weights, summed=True))
+        return np.asarray(self._run(_matrix, weights.__getitem__, summed=True))
 
     def of_identity(self) -> Array:
         return self._identity
@@ -79,30 +96,40 @@ class RemoteForms(Operator[Array]):
         return np.concatenate(self._run(_identity, None))
 
     def _run(
-        self, task: Callable[..., Array], weights: Array | None, *shared: Any, summed: bool = False
+        self,
+        task: Callable[..., Any],
+        own: Callable[[slice], object] | None,
+        *shared: Any,
+        summed: bool = False,
     ) -> Any:
+        """One round of tasks. `own` gives the argument that belongs to a block's rows."""
         import dask
 
-        on_block = dask.delayed(_on_block)
-        results = [
-            on_block(
-                task,
-                left,
-                right,
-                self._is_complex,
-                *(() if weights is None else (weights[rows],)),
-                *shared,
-            )
-            for left, right, rows in self._blocks
-        ]
+        results = []
+        for left, right, rows in self._blocks:
+            arguments = shared if own is None else (own(rows), *shared)
+            # Inside a partial, Dask neither searches nor hashes the arguments.
+            work = partial(_on_block, task, self._is_complex, self.size * self.n, arguments)
+            results.append(dask.delayed(work, name=f"cvxfw-{uuid4().hex}")(left, right))
         parts = dask.compute(*results, optimize_graph=False)
         return sum(parts) if summed else parts
 
 
 def _on_block(
-    task: Callable[..., Array], left: Rows, right: Rows | None, is_complex: bool, *arguments: Any
-) -> Array:
-    return task(local_forms(left, right, is_complex), *arguments)
+    task: Callable[..., Any],
+    is_complex: bool,
+    numbers: int,
+    arguments: tuple[Any, ...],
+    left: Rows,
+    right: Rows | None,
+) -> Any:
+    with np.errstate(all="ignore"):
+        return task(local_forms(left, right, is_complex, numbers), *arguments)
+
+
+def _sweep(operator: QuadForms, loss: RowLoss, factor: Array) -> tuple[float, Array, Array, Array]:
+    z, slope = np.empty((2, operator.size))
+    return *operator.sweep_loss(factor, loss, z, slope)[1:], z, slope
 
 
 def _pair(operator: Operator, left: Array, right: Array | None) -> Array:
@@ -112,7 +139,7 @@ def _pair(operator: Operator, left: Array, right: Array | None) -> Array:
 
 
 def _product(operator: Operator, weights: Array, factor: Array) -> Array:
-    return operator.adjoint(weights)(operator.prepare(factor))
+    return operator.times(weights)(factor)
 
 
 def _matrix(operator: Operator, weights: Array) -> Array:

@@ -1,11 +1,13 @@
 """Products with a tall matrix of measurement vectors, held by reference."""
 
+from abc import ABC, abstractmethod
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
+from cvxfw.operators.fusion import RowLoss
 from cvxfw.threads import blocks, over_ranges
 
 #: One vector a row: an array, a memory map, a sparse matrix or a Dask array.
@@ -18,7 +20,35 @@ _GEMV_COLUMNS, _GEMV_NUMBERS = 7, 2**15
 _THREAD_GRAIN = 2**19
 
 
-class DenseRows:
+class Products(ABC):
+    """The `count` rows a_k of length `n`, which hold so many real `numbers`."""
+
+    count: int
+    n: int
+    numbers: int
+
+    @abstractmethod
+    def project(self, factor: Array) -> Array:
+        """The numbers a_kᴴ y_j, with j first."""
+
+    @abstractmethod
+    def combine(self, coefficients: Array) -> Array:
+        """The columns Σ_k coefficients[j, k] a_k."""
+
+    def is_fused(self, columns: int) -> bool:
+        """Whether `sweep` reads the rows only once."""
+        return False
+
+    def sweep(
+        self, factor: Array, loss: RowLoss, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        """The projections, the loss's value at the forms a_kᴴ X a_k, and its gradient times Y."""
+        projections = self.project(factor)
+        value = loss.evaluate(np.einsum("jk,jk->k", projections, projections.conj()).real, z, slope)
+        return projections, value, self.combine(projections * (loss.scales * slope))
+
+
+class DenseRows(Products):
     """The rows a_k of an array or a memory map. Other types than float64 convert block by block.
 
     Products with a factor are stored as (columns, m), the faster layout for BLAS.
@@ -33,7 +63,6 @@ class DenseRows:
         self._grain = _THREAD_GRAIN // self.n
 
     def project(self, factor: Array) -> Array:
-        """The numbers a_kᴴ y_j."""
         if np.iscomplexobj(factor) and self.dtype.kind == "f":
             real, imaginary = np.split(self.project(np.hstack([factor.real, factor.imag])), 2)
             return real + 1j * imaginary
@@ -59,7 +88,6 @@ class DenseRows:
             np.matmul(rows, data.T, out=out)
 
     def combine(self, coefficients: Array) -> Array:
-        """The columns Σ_k coefficients[j, k] a_k."""
         if np.iscomplexobj(coefficients) and self.dtype.kind == "f":
             both = self.combine(np.vstack([coefficients.real, coefficients.imag]))
             real, imaginary = np.hsplit(both, 2)
@@ -115,14 +143,18 @@ class DenseRows:
 
     def squared_lengths(self, scales: Array) -> Array:
         """The numbers Σ_i |a_k[i] · scales[i]|²."""
-        parts = (self.dense(block) * scales for block in blocks(0, self.count, self._length // 8))
-        return np.concatenate([np.vecdot(part, part).real for part in parts])
+
+        def share(start: int, stop: int) -> Array:
+            parts = (self.dense(own) * scales for own in blocks(start, stop, self._length // 4))
+            return np.concatenate([np.vecdot(part, part).real for part in parts])
+
+        return np.concatenate(over_ranges(share, self.count, self._grain))
 
     def dense(self, block: slice) -> Array:
         return np.asarray(self.data[block], self.dtype)
 
 
-class SparseRows:
+class SparseRows(Products):
     """The same products for a SciPy sparse matrix."""
 
     def __init__(self, data: Rows) -> None:
@@ -150,7 +182,3 @@ class SparseRows:
 
     def dense(self, block: slice) -> Array:
         return np.asarray(self.data[block].toarray())
-
-
-def as_rows(data: Rows) -> DenseRows | SparseRows:
-    return SparseRows(data) if sp.issparse(data) else DenseRows(data)

@@ -1,12 +1,13 @@
 """An operator after a change of variable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
 from cvxfw.operators.base import Operator, Prepared
+from cvxfw.operators.fusion import Summand
 
 
 class FactorMap(Protocol):
@@ -47,6 +48,20 @@ class Substituted(Operator[Prepared]):
     def adjoint(self, weights: Array) -> Callable[[Prepared], Array]:
         apply = self._source.adjoint(weights)
         return lambda prepared: self._pulled(apply(prepared))
+
+    def is_fused(self, columns: int) -> bool:
+        return self._source.is_fused(columns)
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Prepared, float, Array]:
+        expanded = self._change.expand(factor)
+        prepared, value, product = self._source.sweep(expanded, terms, scales, z, slope)
+        return prepared, value, self._pulled(product)
+
+    def times(self, weights: Array) -> Callable[[Array], Array]:
+        apply = self._source.times(weights)
+        return lambda factor: self._pulled(apply(self._change.expand(factor)))
 
     def matrix(self, weights: Array) -> Array:
         return self._pulled(dagger(self._pulled(self._source.matrix(weights))))

@@ -26,8 +26,6 @@ class LoopTuning:
     #: Progress is a gap below this share of the best, or a fall of f by this share of the gap.
     gap_progress: float = 0.9
     value_progress: float = 1e-9
-    #: A bound that took fewer Lanczos steps than this was lucky, and the next may not be.
-    fewest_products: float = 10.0
     #: The nudge towards I/n takes a dense SVD, and may spend this share of the gap.
     largest_nudged: int = 1000
     nudge_share: float = 0.1
@@ -147,8 +145,7 @@ class Loop:
         products = self._products if settings.refine else SPECTRUM.unknown_products
         gradient = gradient_at(point, products, not settings.refine, settings.rng, settings.is_late)
         bound = gradient.bound_gap(needed)
-        if gradient.products:
-            self._products = max(gradient.products, TUNING.fewest_products)
+        self._products = gradient.products or self._products
         return gradient, bound
 
 

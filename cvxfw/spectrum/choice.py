@@ -49,7 +49,7 @@ def gradient_at(
 
 def peek(point: Point, rng: np.random.Generator) -> float:
     """An estimate from above of the lowest eigenvalue of G − level outside the image."""
-    if _is_dense(point.objective, TUNING.peek_products / 2):
+    if _is_dense(point.objective, TUNING.peek_products):
         return DenseGradient(point, coarse_matrix(point)).peek()
     return ImplicitGradient(point, rng, False, lambda: False).peek(TUNING.peek_products)
 

@@ -8,7 +8,8 @@ from cvxfw.model.point import Point
 from cvxfw.spectrum.gradient import DenseGradient, GapBound, shifted_product
 from cvxfw.spectrum.lanczos import FAILURE_PROBABILITY
 
-_PROBES = 4
+#: With so many probes, the error is overstated about sixfold.
+_PROBES = 12
 
 
 def coarse_matrix(point: Point) -> Array:

@@ -93,9 +93,8 @@ class DenseGradient(Gradient):
 
 def shifted_product(point: Point) -> Callable[[Array], Array]:
     """The product with G − level, without the matrix."""
-    operator = point.objective.operator
-    adjoint = operator.adjoint(point.slope)
-    return lambda vectors: adjoint(operator.prepare(vectors)) - point.level * vectors
+    times = point.objective.operator.times(point.slope)
+    return lambda vectors: times(vectors) - point.level * vectors
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class FormBuilder:
         elif node.is_constant():
             self.form.constants.append((node, selection))
         elif kind is Measurement:
-            self._measurement(node, selection.with_coefs(selection.coefs.real * node.phase))
+            self._measurement(node, selection.with_coefs(selection.coefs.real).times(node.phase))
         elif kind is cp.normNuc and (found := nuclear_argument(node, self._constants)):
             self._read(Nuclear(found[0]), selection.times(found[1]))
         elif kind not in AFFINE_RULES:
@@ -107,7 +107,6 @@ class FormBuilder:
     def _measurement(self, node: Measurement, selection: Selection) -> None:
         self._constants.mark_volatile()
         data, operand = node.data, node.operand
-        selection = selection.nonzero()
         if isinstance(data, EntriesData):
             self.pull(operand, selection.at(data.flat("C")[selection.index]))
             return

@@ -117,8 +117,9 @@ def _placed_entries(selection: Selection, placement: Placement, layout: Layout) 
     if width != layout.n:
         index = index + index // width * (layout.n - width)
     return [
-        _placed_coefs(selection, part).at(index + (part.row * layout.n + part.col))
+        _placed_coefs(selection, part).at(index + first if first else index)
         for part in placement.parts
+        for first in [part.row * layout.n + part.col]
     ]
 
 

@@ -23,7 +23,7 @@ from cvxfw.arrays import Array
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.indexing import broadcast_index, ravel, reduced_axes, unravel
 from cvxfw.compiler.affine.matmul import expand_matmul
-from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.affine.selection import Selection, entrywise
 from cvxfw.compiler.constants import Constants, not_finite
 from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.naming import describe
@@ -45,7 +45,7 @@ def _broadcast(node: cp.Expression, selection: Selection, _: Constants) -> Pulle
 
 def _on_coefs(change: Callable[[Array], Array]) -> AffineRule:
     def rule(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
-        yield node.args[0], selection.with_coefs(change(selection.coefs)).nonzero()
+        yield node.args[0], selection.with_coefs(entrywise(change, selection.coefs)).nonzero()
 
     return rule
 

@@ -1,5 +1,6 @@
 """Which entries of a node each measurement reads, and with what coefficients."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,13 +47,13 @@ class Selection(NamedTuple):
         return Selection(self.rows, self.index, coefs)
 
     def subset(self, chosen: Array | slice) -> "Selection":
-        return Selection(self.rows[chosen], self.index[chosen], self.coefs[chosen])
+        return Selection(self.rows[chosen], self.index[chosen], picked(self.coefs, chosen))
 
     def nonzero(self) -> "Selection":
         return self if self.coefs.all() else self.subset(self.coefs != 0)
 
     def times(self, factors: Array | float) -> "Selection":
-        return self.with_coefs(self.coefs * factors).nonzero()
+        return self.with_coefs(entrywise(np.multiply, self.coefs, factors)).nonzero()
 
     def repeated(self, first: Array, offsets: Array) -> "Selection":
         """Entry k is replaced by the sum of the entries `first[k] + offsets`."""
@@ -89,6 +90,25 @@ class Selection(NamedTuple):
         index = np.add.outer(2 * self.index, [0, 1]).ravel()
         coefs = np.column_stack([self.coefs.real, -self.coefs.imag]).ravel()
         return Selection(self.rows.repeat(2), index, coefs).nonzero()
+
+
+def _is_uniform(values: Array | float) -> bool:
+    """Whether one number stands for all. Kept so, it saves a vector as long as the data."""
+    return not any(getattr(values, "strides", ()))
+
+
+def picked(values: Array, chosen: Array | slice) -> Array:
+    is_list = isinstance(chosen, np.ndarray) and chosen.dtype.kind != "b"
+    if is_list and _is_uniform(values) and values.size:
+        return np.broadcast_to(values[0], np.shape(chosen))  # type: ignore[arg-type]
+    return values[chosen]
+
+
+def entrywise(function: Callable[..., Array], values: Array, *others: Array | float) -> Array:
+    if _is_uniform(values) and values.size and all(map(_is_uniform, others)):
+        first = function(*(np.asarray(own).flat[0] for own in (values, *others)))
+        return np.broadcast_to(first, values.shape)
+    return function(values, *others)
 
 
 def is_increasing(values: Array) -> bool:

@@ -12,14 +12,14 @@ from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.affine.placement import Layout
-from cvxfw.compiler.affine.selection import Selection, is_increasing
+from cvxfw.compiler.affine.selection import Selection, is_increasing, picked
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.objective.rules import Domain, lower_limit, rule_for
 from cvxfw.compiler.objective.separable import Summand
 from cvxfw.model.differentiated import Argument, Node
 from cvxfw.model.losses import Loss
-from cvxfw.operators.entries import row_order
+from cvxfw.operators.compiled_entries import cache_order
 
 _WORTH_SORTING = 100_000
 
@@ -75,9 +75,10 @@ class Arguments:
         self.nodes, self.composite = self._add_nodes([node for node, _ in plan.composite])
         self.norm_starts = [self._add_norm(node) - self.composite.stop for node, _ in plan.norms]
         self.norms = slice(self.composite.stop, self.form.size)
-        self.order = self._order(layout)
+        self.order: Array | None
+        self.order, form = self._sorted(layout) or self._without_unread()
         self.skipped = 0 if self.order is None else self.form.size - len(self.order)
-        self.operator = lower(self.form if self.order is None else self._reordered(), layout)
+        self.operator = lower(form, layout)
 
     def _add_summands(self, summands: list[Summand]) -> slice:
         first = self.form.size
@@ -129,37 +130,35 @@ class Arguments:
         self._builder.pull(argument, selection)
         return np.arange(rows.start, rows.stop, parts * argument.size // node.size)
 
-    def _order(self, layout: Layout) -> Array | None:
-        """Leaves out the rows that a mask has emptied, and sorts sampled entries by their row."""
+    def _without_unread(self) -> tuple[Array | None, Form]:
+        """The order and the form without the rows that a mask has emptied."""
         if not self.separable:
-            return None
+            return None, self.form
         selections, end = self.form.selections(), self.separable[-1].stop
         is_read = np.zeros(self.form.size, bool)
         is_read[end:] = True
         for selection in selections:
             is_read[selection.rows] = True
-        is_one_list = (
-            len(selections) == 1 and self.form.entries and self.separable[0].stop == len(is_read)
-        )
-        if (
-            is_one_list
-            and selections[0].size > _WORTH_SORTING
-            and is_increasing(selections[0].rows)
-        ):
-            height, width = layout.placements[next(iter(self.form.entries))].variable.shape
-            if (by_row := row_order(selections[0].index // width, height)) is not None:
-                return np.asarray(selections[0].rows[by_row])
-        return None if is_read.all() else np.flatnonzero(is_read)
+        if is_read.all():
+            return None, self.form
+        return (order := np.flatnonzero(is_read)), self.form.renumbered(order)
 
-    def _reordered(self) -> Form:
-        assert self.order is not None
-        form = self.form.renumbered(self.order)
-        if not is_increasing(self.order):
-            ((key, (selection,)),) = form.entries.items()
-            by_row = np.empty(selection.size, np.int64)
-            by_row[selection.rows] = np.arange(selection.size)
-            form.entries[key] = [selection.subset(by_row)]
-        return form
+    def _sorted(self, layout: Layout) -> tuple[Array, Form] | None:
+        """The order and the form, if all rows are one long list of entries for one loss."""
+        selections, size = self.form.selections(), self.form.size
+        if not (len(selections) == 1 and self.form.entries and self.separable):
+            return None
+        (key,), (selection,) = self.form.entries, selections
+        is_long = self.separable[0].stop == size and selection.size > _WORTH_SORTING
+        if not (is_long and is_increasing(selection.rows)):
+            return None
+        shape = layout.placements[key].variable.shape
+        if (chosen := cache_order(*np.divmod(selection.index, shape[1]), shape)) is None:
+            return None
+        is_all = selection.size == size
+        rows = selection.rows if is_all else np.arange(selection.size)
+        moved = Selection(rows, selection.index[chosen], picked(selection.coefs, chosen))
+        return chosen if is_all else selection.rows[chosen], Form(moved.size, {key: [moved]})
 
 
 def _mix(selection: Selection, rows: slice, size: int) -> sp.csr_array:

@@ -59,7 +59,7 @@ def _spread(node: cp.Expression, weights: Array) -> Array:
     """The weight of each entry of the argument of a sum."""
     check_size(node.args[0].size, node.args[0])
     if node.size == 1:
-        return np.full(node.args[0].size, weights[0])
+        return np.broadcast_to(weights[0], node.args[0].size)
     return np.asarray(weights[reduction_index(node)])
 
 

@@ -10,7 +10,7 @@ from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.lowering import lower_functional
 from cvxfw.compiler.affine.rules import is_linear
-from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.affine.selection import Selection, picked
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.limits import check_size
@@ -65,6 +65,8 @@ class CompiledObjective:
         self._add_separable(plan)
         self._add_others(plan, constants)
         self.norms = self._norms(plan)
+        if not arguments.guards:
+            del self._offset  # It is as long as the data, and the terms have their parts.
 
     def weighted_forms(self, slope: Array) -> list[tuple[Form, Array]]:
         """The affine forms, each with its part of a vector over the operators' rows."""
@@ -102,12 +104,14 @@ class CompiledObjective:
                 weights = np.concatenate([summand.weights for summand in summands])
             offset = self._offset[rows]
             if order is not None:
-                kept = order[(rows.start <= order) & (order < rows.stop)] - rows.start
+                kept = order
+                if len(weights) < len(self._offset):
+                    kept = order[(rows.start <= order) & (order < rows.stop)] - rows.start
                 if len(kept) < len(weights):
                     self.constant += _fixed_value(
                         loss, np.delete(weights, kept), np.delete(offset, kept)
                     )
-                weights, offset = weights[kept], offset[kept]
+                weights, offset = picked(weights, kept), offset[kept]
             if not len(weights):
                 continue
             self.terms.append(Separable(loss, weights, offset if offset.any() else None))

@@ -37,8 +37,6 @@ class LbfgsRun:
     def __init__(self) -> None:
         self._memory: tuple[Lbfgs, Array] | None = None
         self._interrupted: _Schedule | None = None
-        #: The highest rank at which a missing direction was reported, and the evidence required.
-        self._rank_at_stop, self._caution = 0, TUNING.caution
 
     def run(
         self,
@@ -80,7 +78,8 @@ class LbfgsRun:
                     at.next_peek = TUNING.peek_spacing * at.step + cost
                     outside = peek(point, settings.rng)
                     task = replace(task, eigengap=max(outside, 0.0) if outside < np.inf else None)
-                    if self._lacks_direction(face, outside, aim):
+                    # With a direction missing, more accuracy on this face would be wasted.
+                    if outside < -TUNING.caution * max(face.residual_size(), aim):
                         return ended()
                 precondition = Preconditioner(face, at.beta, at.beta)
                 del face  # It would keep this point's measurements until the next look.
@@ -102,15 +101,6 @@ class LbfgsRun:
             yield Descent(Refinement.LBFGS, point, gap, step_cost(point))
             gap = np.nan
         return ended(is_slow=True)
-
-    def _lacks_direction(self, face: Face, outside: float, needed: float) -> bool:
-        """Whether to stop for a step that raises the rank, since accuracy here would be wasted."""
-        if outside >= -self._caution * max(face.residual_size(), needed):
-            return False
-        rank = len(face.weights)
-        self._caution *= 1 if rank > self._rank_at_stop else TUNING.caution_growth
-        self._rank_at_stop = max(rank, self._rank_at_stop)
-        return True
 
     def _recalled(self, point: Point) -> Lbfgs:
         if self._memory is not None and self._memory[1] is point.factor:

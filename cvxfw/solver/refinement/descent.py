@@ -12,6 +12,7 @@ def descend(point: Point, direction: Array) -> Point | None:
     rate = 2 * inner(point.residual, direction)
     if not rate < 0:
         return None
+    point.lighten()
     step, found = min(1.0, 1 / norm(direction)), None
     has_shrunk = False
     for _ in range(TUNING.most_trials):

@@ -1,0 +1,73 @@
+"""What an operator needs to know of the objective, to do all its work in one pass over the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from cvxfw.arrays import Array
+
+#: The losses that the kernels know. With OTHER, a kernel only measures.
+OTHER, LINEAR, SQUARE, HUBER, LOG, LOGISTIC = range(6)
+
+#: A `RowLoss` as a kernel takes it: the kind, its parameter, the scales, weights and offsets.
+Code = tuple[int, float, Array, Array, Array]
+
+ONE, ZERO, NOTHING = np.ones(1), np.zeros(1), np.zeros(0)
+
+
+@dataclass(frozen=True)
+class RowLoss:
+    """Σ weights · loss(scales · z + offsets). An array of length 1 stands for all rows.
+
+    `function` takes the weights and the arguments to the sum and the slopes, in NumPy.
+    """
+
+    kind: int
+    weights: Array
+    function: Callable[[Array, Array], tuple[float, Array]] | None = None
+    parameter: float = 0.0
+    offsets: Array = field(default_factory=lambda: ZERO)
+    scales: Array = field(default_factory=lambda: ONE)
+
+    @property
+    def code(self) -> Code:
+        arrays = (read_only(own, float) for own in (self.scales, self.weights, self.offsets))
+        return (self.kind, float(self.parameter), *arrays)  # type: ignore[return-value]
+
+    def within(self, rows: slice) -> "RowLoss":
+        weights, offsets, scales = (
+            own if len(own) == 1 else own[rows] for own in (self.weights, self.offsets, self.scales)
+        )
+        return replace(self, weights=weights, offsets=offsets, scales=scales)
+
+    def evaluate(self, raw: Array, z: Array, slope: Array) -> float:
+        """Writes z = scales · raw, and the slope in z."""
+        assert self.function is not None
+        np.multiply(self.scales, raw, out=z)
+        value, slope[:] = self.function(np.broadcast_to(self.weights, z.shape), z + self.offsets)
+        return value
+
+
+class Summand(Protocol):
+    """A term of the objective, which owns `size` rows."""
+
+    size: int
+
+    def evaluate(self, z: Array, slope: Array) -> float: ...
+
+    def row_loss(self) -> RowLoss | None: ...
+
+
+def read_only(array: Array, dtype: type | None = None) -> Array:
+    """Contiguous and not writable, so that one compiled kernel serves every caller."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def only_loss(terms: Sequence[Summand], scales: Array) -> RowLoss | None:
+    """The terms as one loss of unscaled rows, if they are one."""
+    loss = terms[0].row_loss() if len(terms) == 1 else None
+    return loss and replace(loss, scales=scales)

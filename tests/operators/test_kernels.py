@@ -1,0 +1,150 @@
+"""The kernels against plain NumPy, and when they are loaded."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cvxfw
+from cvxfw import threads
+from cvxfw.arrays import gaussian
+from cvxfw.model import losses
+from cvxfw.model.terms import Separable
+from cvxfw.operators import compiled_rows, entries, rows
+from cvxfw.operators.base import Operator
+from cvxfw.operators.compiled_entries import cache_order
+from cvxfw.operators.quad_forms import QuadForms
+
+LOSSES = [
+    losses.Identity(),
+    losses.Square(),
+    losses.Huber(2.0),
+    losses.Log(),
+    losses.Log(1.0),
+    losses.Logistic(),
+]
+LAYOUTS = {
+    "rows": np.ascontiguousarray,
+    "columns": np.asfortranarray,
+    "strided": lambda A: np.repeat(A, 2, axis=1)[:, ::2],
+    "single": lambda A: A.astype("F" if np.iscomplexobj(A) else "f"),
+    "swapped": lambda A: A.astype(A.dtype.newbyteorder()),
+    "integer": lambda A: np.ceil(3 * np.abs(A)).astype(np.int16),
+    "sparse": lambda A: sp.csr_array(A * ((np.abs(A) > 0.7) | np.eye(1, A.shape[1], dtype=bool))),
+}
+
+
+@pytest.fixture
+def always_compiled(monkeypatch):
+    monkeypatch.setattr(compiled_rows, "LEAST_NUMBERS", 0)
+    monkeypatch.setattr(entries, "LEAST_NUMBERS", 0)
+    monkeypatch.setattr(compiled_rows, "_BLOCK_NUMBERS", 64)
+    monkeypatch.setattr(rows, "_THREAD_GRAIN", 256)
+
+
+def check_pass(operator: Operator, matrices, factor, loss, rng):
+    """`matrices` holds the T_k."""
+    m = operator.size
+    weights = rng.random(m) * (rng.random(m) > 0.2) if rng.random() < 0.5 else np.ones(m)
+    scales = 0.5 + rng.random(rng.choice([1, m]))
+    expected = scales * np.einsum("kij,ji->k", matrices, factor @ factor.conj().T).real
+    offset = np.abs(expected) + rng.random(m)
+    rates = weights * loss.slope(expected + offset)
+    product = np.tensordot(scales * rates, matrices, 1) @ factor
+    z, slope = np.empty(m), np.empty(m)
+    assert operator.is_fused(factor.shape[1])
+    with threads.own_threads():
+        term = Separable(loss, weights, offset)
+        prepared, value, found = operator.sweep(factor, [term], scales, z, slope)
+        products = [
+            found,
+            operator.times(scales * rates)(factor),
+            operator.adjoint(scales * rates)(prepared),
+        ]
+        measured = scales * operator.of_factor(factor)
+    assert value == pytest.approx(weights @ loss.value(expected + offset), rel=1e-12)
+    pairs = [(z, expected), (measured, expected), (slope, rates), *((p, product) for p in products)]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-12 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("kinds", [(False, False), (False, True), (True, True)])
+def test_a_pass_over_rows_matches_numpy(always_compiled, layout, kinds):
+    rng = np.random.default_rng(0)
+    for columns, loss in enumerate(2 * LOSSES, 1):
+        m, n = rng.integers(1, 70), rng.integers(1, 23)
+        A = LAYOUTS[layout](gaussian(rng, (m, n), kinds[0]))
+        dense = (A.toarray() if sp.issparse(A) else A).astype(complex)
+        matrices = np.einsum("ki,kj->kij", dense, dense.conj())
+        check_pass(QuadForms(A), matrices, gaussian(rng, (n, columns), kinds[1]), loss, rng)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_pass_over_entries_matches_numpy(always_compiled, is_complex):
+    rng, n = np.random.default_rng(0), 70
+    for columns, loss in enumerate(2 * LOSSES, 1):
+        i, j = rng.integers(n, size=(2, rng.integers(20, 200)))
+        i[:6], j[:3] = i[0], i[0]
+        units = np.einsum("ki,kj->kij", np.eye(n)[i], np.eye(n)[j])
+        factor = gaussian(rng, (n, columns), is_complex)
+        check_pass(entries.Entries(n, i, j), (units + units.mT) / 2, factor, loss, rng)
+
+
+def test_the_order_for_the_cache_keeps_every_entry():
+    i, j = np.random.default_rng(0).integers([[50], [20_000]], size=(2, 5000))
+    order = cache_order(i, j, (50, 20_000))
+    assert np.array_equal(np.sort(order), np.arange(5000))
+    assert (np.diff(i[order]) < 0).sum() == 3
+
+
+@pytest.mark.parametrize("loss", [cp.square, cp.huber, cp.logistic, lambda r: cp.exp(r / 9)])
+def test_a_compiled_solve_matches_clarabel(always_compiled, loss):
+    rng = np.random.default_rng(0)
+    A, X = rng.lognormal(size=(300, 12)).astype("f") / 4, cp.Variable((12, 12), PSD=True)
+    residual = 2 * cvxfw.quad_forms(A, X) - rng.random(300)
+    objective = cp.sum(loss(residual)) + cp.sum_squares(cp.diag(X)) - 40 * X[0, 1]
+    problem = cp.Problem(cp.Minimize(objective), [cp.trace(X) == 1, X[2, 2] >= 0.1])
+    reference = problem.solve(solver=cp.CLARABEL)
+    assert problem.solve(method="spectral_afw") == pytest.approx(reference, rel=1e-5)
+    assert problem.status == "optimal"
+
+
+FIT = """
+import sys, cvxpy as cp, numpy as np, cvxfw
+A = np.random.default_rng(0).standard_normal(({rows}, 64))
+X = cp.Variable((64, 64), PSD=True)
+loss = cp.sum_squares(cvxfw.quad_forms(A, X) - 2 * A[:, 0] ** 2)
+problem = cp.Problem(cp.Minimize(loss), [cp.trace(X) == 1])
+problem.solve(method="spectral_afw")
+print(problem.status, "numba" in sys.modules, cvxfw.__file__)
+"""
+
+
+def fit(count, **options):
+    command = [sys.executable, "-c", FIT.format(rows=count)]
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options).stdout
+
+
+def test_a_small_fit_does_not_import_numba():
+    assert fit(2000).split()[:2] == ["optimal", "False"]
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    package = tmp_path / "cvxfw"
+    shutil.copytree(
+        Path(cvxfw.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # A file in a folder's place stops root as well, whom permissions do not.
+    blocked = package / "operators" / "kernels" / "__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    output = fit(2**16, cwd=tmp_path, env=os.environ | homes)
+    assert output.split() == ["optimal", "True", str(package / "__init__.py")]
+    assert not list(tmp_path.rglob("*.nbi"))
