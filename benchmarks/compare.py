@@ -81,7 +81,7 @@ CASES: dict[str, Callable[[], Task]] = {
         )
         for name in instances.UNEVEN
     },
-    "power-law": lambda: solving(workloads.PsdCompletion(20_000, 0.8).problem),
+    "power-law": lambda: solving(workloads.PsdCompletion(20_000, 0.5).problem),
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
     "tomography-7": lambda: solving(workloads.Tomography(7).problem),
     "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),

@@ -256,8 +256,9 @@ class PsdCompletion(_Sampled):
         if skew:
             shares = rng.permutation(np.arange(1, n + 1) ** -skew)
             rows, cols = rng.choice(n, (2, 60 * n), p=shares / shares.sum())
+            rows, cols = np.divmod(rng.permutation(np.unique(rows * n + cols)), n)
         clean = np.einsum("ij,ij->i", planted[rows], planted[cols])
-        self._set_samples(rows, cols, clean + 0.1 * clean.std() * rng.standard_normal(60 * n))
+        self._set_samples(rows, cols, clean + 0.1 * clean.std() * rng.standard_normal(len(rows)))
         self.trace = 0.8 * float((planted**2).sum())
 
     def problem(self) -> cp.Problem:

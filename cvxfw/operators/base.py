@@ -44,6 +44,8 @@ class Operator(ABC, Generic[Prepared]):
 
     n: int
     size: int
+    #: Whether its main rows are forms aᴴ X a.
+    has_rank_one_rows = False
 
     def prepare(self, factor: Array) -> Prepared:
         return cast(Prepared, factor)

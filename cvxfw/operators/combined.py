@@ -71,6 +71,8 @@ class Combined(Operator[_ByBlock]):
 
     def __init__(self, n: int, size: int, blocks: list[Block]) -> None:
         self.n, self.size, self.blocks = n, size, blocks
+        main = max(blocks, key=lambda block: block.source.size, default=None)
+        self.has_rank_one_rows = bool(main and main.is_diagonal and main.source.has_rank_one_rows)
         only = blocks[0].rows if len(blocks) == 1 else None
         self._is_one_block = isinstance(only, slice) and only == slice(0, size)
 

@@ -16,6 +16,8 @@ from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 class QuadForms(Operator[Array]):
     """The real numbers a_kᴴ X a_k over the rows of `left`."""
 
+    has_rank_one_rows = True
+
     def __init__(self, left: Rows, numbers: int | None = None) -> None:
         self._rows = as_rows(left, numbers)
         self.size, self.n = left.shape

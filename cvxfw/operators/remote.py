@@ -40,7 +40,7 @@ class RemoteForms(Operator[Array]):
         if right is not None:
             self._arrays.append(da.asarray(right).rechunk(left.chunks).persist())
             rights = self._arrays[1].to_delayed(optimize_graph=False).ravel()
-        self._is_complex, self._is_square = is_complex and right is not None, right is None
+        self._is_complex, self.has_rank_one_rows = is_complex and right is not None, right is None
         counts = np.array(left.chunks[0]) * (2 if self._is_complex else 1)
         ends = np.cumsum(counts)
         self._blocks = [
@@ -57,7 +57,7 @@ class RemoteForms(Operator[Array]):
         return lambda factor: self._run(_product, weights.__getitem__, factor, summed=True)
 
     def is_fused(self, columns: int) -> bool:
-        return self._is_square
+        return self.has_rank_one_rows
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array

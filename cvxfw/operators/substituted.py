@@ -35,6 +35,7 @@ class Substituted(Operator[Prepared]):
     def __init__(self, source: Operator[Prepared], change: FactorMap, is_complex: bool) -> None:
         self._source, self._change, self._is_complex = source, change, is_complex
         self.n, self.size = change.n, source.size
+        self.has_rank_one_rows = source.has_rank_one_rows
 
     def prepare(self, factor: Array) -> Prepared:
         return self._source.prepare(self._change.expand(factor))

@@ -34,13 +34,13 @@ class Lagrangian:
         """To the share `forcing` of what the multipliers' next move will do to the gap anyway."""
 
         def needed(point: Point) -> float:
-            figures = self._figures(point, 0.0)
+            figures = self.figures(point, 0.0)
             if self.is_settled(figures):
                 return figures.tolerance - figures.gap if self._model.objective.terms else np.inf
             disturbance = self.move(point) / self._model.n**0.5
             return max(forcing * disturbance, min(figures.tolerance / 2, disturbance))
 
-        return Target(needed, self._figures)
+        return Target(needed, self.figures)
 
     def move(self, point: Point) -> float:
         """How far the multipliers of the normalised rows are about to move."""
@@ -62,7 +62,7 @@ class Lagrangian:
         feasibility = self._accuracy.strictness * self._accuracy.feasibility
         return max(figures.infeasibility / feasibility, figures.gap / (figures.tolerance or 1e-300))
 
-    def _figures(self, point: Point, gap: float) -> Figures:
+    def figures(self, point: Point, gap: float) -> Figures:
         model, z = self._model, point.z
         norms = sum(part.value(z[rows] + part.offset) for part, rows in model.parts)
         value = model.smooth.evaluate(z)[0] + norms

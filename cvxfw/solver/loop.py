@@ -9,6 +9,7 @@ from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver import algorithm1, rivals, variants
 from cvxfw.solver.events import Event, Iteration
+from cvxfw.solver.growth import growth
 from cvxfw.solver.moves import Move, Smoothness, best
 from cvxfw.solver.refinement.descent import nudged_inward
 from cvxfw.solver.refinement.refiner import Refiner
@@ -67,11 +68,11 @@ class Loop:
                 refined = yield from self._refiner.refine(point, target.needed, is_similar)
                 point, is_direct, is_similar = refined.point, refined.is_direct, True
                 work, lowest_value = work + refined.work, max(lowest_value, refined.lowest_value)
-                if (drop := refined.drop) is not None:
+                if (due := refined.move) is not None:
                     gap = max(point.value - lowest_value, 0.0)
                     yield Iteration(step, updates, point, None, target.figures(point, gap))
-                    point, step, updates = drop.build(), drop.kind, drop.rank_one_updates
-                    del refined, drop  # They hold measurements, which can take gigabytes.
+                    point, step, updates = due.build(), due.kind, due.rank_one_updates
+                    del refined, due  # They hold measurements, which can take gigabytes.
                     continue
                 del refined
             needed = target.needed(point)
@@ -103,7 +104,7 @@ class Loop:
         if name == "afw":
             move, beta = algorithm1.iteration(G, beta, settings.rng)
             if settings.refine and move.kind != Step.DROP:
-                move = best(variants.growth(G), move)
+                move = best(growth(G), move)
         elif name == "block":
             move, beta = rivals.block_frank_wolfe(G, beta, settings)
         elif name == "spectral":

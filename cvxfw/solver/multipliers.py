@@ -11,6 +11,7 @@ from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.events import Contradiction, Event
+from cvxfw.solver.fixed_diagonal import OnNormalisedRows, fixed_diagonal
 from cvxfw.solver.lagrangian import Lagrangian
 from cvxfw.solver.loop import Loop, Outcome
 from cvxfw.solver.settings import References, Settings
@@ -64,6 +65,17 @@ def minimise_with_multipliers(
 ) -> Generator[Event, None, tuple[Outcome, Estimate]]:
     """The outcome `is_met` if the constrained problem is solved to the accuracy."""
     model, loop = accuracy.model, Loop(settings)
+    if settings.refine and settings.algorithm == "afw" and (diagonal := fixed_diagonal(model)):
+        exact = OnNormalisedRows(diagonal, accuracy, references, settings)
+        outcome = yield from exact.minimise(point.factor, step)
+        estimate, point, step = (
+            replace(estimate, multipliers=exact.multipliers),
+            outcome.last.point,
+            Step.OUTER,
+        )
+        if outcome.is_met:
+            return outcome, estimate
+        point = point.under(model.objective)
     penalty = estimate.penalty or _first_penalty(model, point, accuracy, settings.rng)
     multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
     last_error, best_excess, fruitless = np.inf, np.inf, 0

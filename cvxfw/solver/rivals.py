@@ -10,6 +10,7 @@ from cvxfw.model.point import Point
 from cvxfw.operators.restricted import Restricted
 from cvxfw.records import Step
 from cvxfw.solver.algorithm1 import exchange, frank_wolfe_step
+from cvxfw.solver.growth import line_to, mixed
 from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import TUNING, Move, Smoothness
 from cvxfw.solver.refinement.refiner import refined
@@ -92,15 +93,6 @@ def regularized_frank_wolfe(
     beta = beta.after(line, weight, line.at(weight)[1], distance)
     move = Move(Step.REGULARIZED, change, 2, lambda: following)
     return move, beta, Atoms(moved, following, steps + 1)
-
-
-def line_to(point: Point, factor: Array) -> Line:
-    return Line(point, point.objective.operator.of_factor(factor) - point.z)
-
-
-def mixed(point: Point, vertex: Array, step: float) -> Point:
-    factor = np.hstack([(1 - step) ** 0.5 * point.factor, step**0.5 * vertex])
-    return Point.compressed(point.objective, factor)
 
 
 def _estimated(G: Gradient, beta: Smoothness) -> Smoothness:

@@ -47,7 +47,7 @@ def test_it_solves_a_face_of_the_right_rank(n, method):
     assert {step.step for step in steps} == {method}
     values = [step.point.value for step in steps]
     assert np.diff(values).max() <= 1e-13 * values[0]
-    assert (refined.drop, refined.point.rank) == (None, optimum.shape[1])
+    assert (refined.move, refined.point.rank) == (None, optimum.shape[1])
     assert instance.certificate(refined.point.factor)[1] <= 1e-6
 
 
@@ -57,8 +57,8 @@ def test_it_leaves_a_surplus_column_to_the_drop_step(n):
     extra = 0.01 * draw(np.random.default_rng(1), n, 1)
     steps, refined = refine(Point.at(objective, np.c_[solve(instance.problem()).factor, extra]))
     assert {step.point.rank for step in steps} <= {3}
-    dropped = refined.drop.build()
-    assert (refined.drop.kind, dropped.rank) == ("drop", 2)
+    dropped = refined.move.build()
+    assert (refined.move.kind, dropped.rank) == ("drop", 2)
     assert instance.certificate(dropped.factor)[0] <= refined.point.value
 
 

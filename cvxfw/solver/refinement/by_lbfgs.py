@@ -10,10 +10,12 @@ from cvxfw.model.face import Face
 from cvxfw.model.point import Point
 from cvxfw.records import Refinement
 from cvxfw.solver.events import Descent
+from cvxfw.solver.moves import Move
 from cvxfw.solver.refinement.descent import descend
-from cvxfw.solver.refinement.drops import due_drop, surplus
+from cvxfw.solver.refinement.drops import drop_columns, due_drop, surplus
 from cvxfw.solver.refinement.lbfgs import Lbfgs
 from cvxfw.solver.refinement.preconditioner import Preconditioner, typical_curvature
+from cvxfw.solver.refinement.tangent import Metrics, Tangent
 from cvxfw.solver.refinement.task import Refined, Task
 from cvxfw.solver.refinement.tuning import TUNING
 from cvxfw.spectrum.choice import peek, peek_cost
@@ -37,6 +39,7 @@ class LbfgsRun:
     def __init__(self) -> None:
         self._memory: tuple[Lbfgs, Array] | None = None
         self._interrupted: _Schedule | None = None
+        self._metrics = Metrics()
 
     def run(
         self,
@@ -65,33 +68,41 @@ class LbfgsRun:
                 gap, aim = task.face_gap(face), needed(point)
                 digits = np.log(gap / max(task.margin * aim, 1e-300))
                 at.first_digits = max(at.first_digits, digits)
-                columns = surplus(face, at.beta, TUNING.largest_drop)
-                if task.may_drop and columns.size and (at.step >= at.next_drop or digits <= 0):
-                    if drop := due_drop(face, columns):
-                        self._interrupted = at
-                        return ended(drop=drop)
-                    at.next_drop = at.step + max(3, at.step // 2)
+                tangent = self._metrics.at(point)
+                may_drop = task.may_change_rank and (at.step >= at.next_drop or digits <= 0)
+                if may_drop and (drop := self._drop(face, tangent, at)):
+                    return ended(move=drop)
                 if digits <= 0:
                     return ended(is_solved=True)
+                if self._metrics.is_due and (tangent := self._metrics.renewed(point, settings.rng)):
+                    growth = tangent.growth(point, settings.rng) if task.may_change_rank else None
+                    if growth:
+                        self._metrics.note_new_rank()
+                        return ended(move=growth)
                 # A look outside is worth its cost only while the end is far at the present rate.
-                if at.step >= at.next_peek and digits * at.step > cost * (at.first_digits - digits):
+                is_far = digits * at.step > cost * (at.first_digits - digits)
+                if at.step >= at.next_peek and is_far and not tangent:
                     at.next_peek = TUNING.peek_spacing * at.step + cost
                     outside = peek(point, settings.rng)
                     task = replace(task, eigengap=max(outside, 0.0) if outside < np.inf else None)
                     # With a direction missing, more accuracy on this face would be wasted.
                     if outside < -TUNING.caution * max(face.residual_size(), aim):
                         return ended()
-                precondition = Preconditioner(face, at.beta, at.beta)
+                precondition = tangent or Preconditioner(face, at.beta, at.beta)
                 del face  # It would keep this point's measurements until the next look.
             memory = self._recalled(point)
             at.step += 1
-            moved = descend(point, memory.direction(2 * point.residual, precondition))
+            self._metrics.steps += 1
+            residual = tangent.residual(point) if tangent else point.residual
+            direction = memory.direction(2 * residual, precondition)
+            moved = descend(point, direction, tangent.outward if tangent else None)
             if moved is None:
                 self._memory = None
                 if not memory.count:
                     return ended()
                 continue
-            memory.remember(moved.factor - point.factor, 2 * (moved.residual - point.residual))
+            change = (tangent.residual(moved) if tangent else moved.residual) - residual
+            memory.remember(moved.factor - point.factor, 2 * change)
             self._memory, size = (memory, moved.factor), norm(moved.residual)
             if size < TUNING.progress * best or point.value - moved.value > 1e-13 * abs(
                 point.value
@@ -101,6 +112,17 @@ class LbfgsRun:
             yield Descent(Refinement.LBFGS, point, gap, step_cost(point))
             gap = np.nan
         return ended(is_slow=True)
+
+    def _drop(self, face: Face, tangent: Tangent | None, at: _Schedule) -> Move | None:
+        columns = tangent.surplus() if tangent else surplus(face, at.beta, TUNING.largest_drop)
+        if not columns.size:
+            return None
+        if drop := (drop_columns if tangent else due_drop)(face, columns):
+            self._interrupted = at
+            self._metrics.note_new_rank()
+        else:
+            at.next_drop = at.step + max(3, at.step // 2)
+        return drop
 
     def _recalled(self, point: Point) -> Lbfgs:
         if self._memory is not None and self._memory[1] is point.factor:

@@ -36,7 +36,7 @@ def by_newton(
             columns = surplus(face, 0.0, TUNING.largest_newton_drop)
         else:
             columns = surplus(face, profile.diagonal(), TUNING.largest_drop)
-        if task.may_drop and columns.size and (drop := due_drop(face, columns)):
+        if task.may_change_rank and columns.size and (drop := due_drop(face, columns)):
             break
         aim, open_gap = needed(point), 0.0 if absolute is None else gap
         enough = max(TUNING.newton_share * aim, TUNING.open_gap_share * open_gap)

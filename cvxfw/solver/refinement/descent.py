@@ -7,8 +7,15 @@ from cvxfw.model.point import Point
 from cvxfw.solver.refinement.tuning import TUNING
 
 
-def descend(point: Point, direction: Array) -> Point | None:
-    """A step along `direction` that lowers f, tried at full length first; None if none does."""
+def descend(point: Point, direction: Array, outward: Array | None = None) -> Point | None:
+    """A step along `direction` that lowers f, tried at full length first; None if none does.
+
+    The trace is restored along `outward`, if given: rescaling would disturb the stiff directions.
+    """
+    if outward is not None:
+        direction = (
+            direction - inner(point.factor, direction) / inner(point.factor, outward) * outward
+        )
     rate = 2 * inner(point.residual, direction)
     if not rate < 0:
         return None
@@ -16,10 +23,12 @@ def descend(point: Point, direction: Array) -> Point | None:
     step, found = min(1.0, 1 / norm(direction)), None
     has_shrunk = False
     for _ in range(TUNING.most_trials):
-        trial = Point.at(point.objective, point.factor + step * direction)
+        trial = Point.at(point.objective, _restored(point.factor + step * direction, outward))
         change = trial.value - point.value
         if abs(change) <= TUNING.unresolved * (abs(point.value) + abs(point.level)) + 1e-300:
             by_rates = step * (rate / 2 + inner(trial.residual, direction))
+            if outward is not None:
+                by_rates = inner(point.residual + trial.residual, trial.factor - point.factor)
             change = point.resolved_change(trial.value, by_rates)
         if change > TUNING.sufficient_fall * step * rate or (found and trial.value > found.value):
             if found:
@@ -37,6 +46,17 @@ def descend(point: Point, direction: Array) -> Point | None:
             return trial
         found, step = trial, 4 * step
     return found
+
+
+def _restored(factor: Array, outward: Array | None) -> Array:
+    """The nearest factor of norm one on that line, if there is one."""
+    if outward is None:
+        return factor
+    surplus, rate = inner(factor, factor) - 1, inner(factor, outward)
+    discriminant = rate**2 - surplus * inner(outward, outward)
+    if not (rate > 0 and discriminant > 0):
+        return factor
+    return factor - surplus / (rate + discriminant**0.5) * outward
 
 
 def nudged_inward(point: Point, allowance: float) -> Point:

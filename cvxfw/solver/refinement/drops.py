@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm
+from cvxfw.arrays import Array, dagger, norm
 from cvxfw.model.face import Face
 from cvxfw.records import Step
 from cvxfw.solver.algorithm1 import Away, drop_step
@@ -33,6 +33,17 @@ def due_drop(face: Face, columns: Array) -> Move | None:
         basis = np.linalg.eigh(face.inside)[1] if count == 1 else np.eye(len(face.weights))
         away = away_from(face, basis[:, [-1] if count == 1 else columns[:count]])
         if drop := drop_step(away, -overshoot * away.line.initial_rate):
+            return drop
+    return None
+
+
+def drop_columns(face: Face, coefficients: Array) -> Move | None:
+    """The same for the directions Y c, which need not be eigenvectors of X."""
+    directions = np.sqrt(face.weights)[:, None] * (dagger(face.rotation) @ coefficients)
+    for count in filter(None, (directions.shape[1], directions.shape[1] // 2)):
+        dual = directions[:, :count]
+        away = away_from(face, dual / np.linalg.norm(dual, axis=0))
+        if drop := drop_step(away, -TUNING.overshoot * away.line.initial_rate):
             return drop
     return None
 

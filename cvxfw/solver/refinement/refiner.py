@@ -17,8 +17,8 @@ from cvxfw.spectrum.gradient import GapBound
 class Refiner:
     """L-BFGS where a pass over the data dominates; Newton for small, spectral or stiff problems."""
 
-    def __init__(self, settings: Settings, may_drop: bool = True) -> None:
-        self._task = Task(settings, may_drop)
+    def __init__(self, settings: Settings, may_change_rank: bool = True) -> None:
+        self._task = Task(settings, may_change_rank)
         self._lbfgs = LbfgsRun()
         self._is_stiff = self._was_solved = False
 
@@ -64,6 +64,6 @@ class Refiner:
 
 def refined(point: Point, needed: float, settings: Settings) -> Point:
     """The end of one refinement that keeps every column."""
-    for descent in Refiner(settings, may_drop=False).refine(point, lambda _: needed):
+    for descent in Refiner(settings, may_change_rank=False).refine(point, lambda _: needed):
         point = descent.point
     return point

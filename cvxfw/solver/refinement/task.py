@@ -16,7 +16,7 @@ class Task:
     """Solve the face to `margin` times the needed gap. `eigengap` is G − level's least outside."""
 
     settings: Settings
-    may_drop: bool = True
+    may_change_rank: bool = True
     margin: float = TUNING.margin
     eigengap: float | None = None
 
@@ -33,8 +33,8 @@ class Refined:
 
     point: Point
     work: int = 0
-    #: The drop step that is due at the point.
-    drop: Move | None = None
+    #: The step that is due at the point, to lower the rank or to raise it.
+    move: Move | None = None
     is_solved: bool = False
     #: Whether it took direct Newton steps, or ran out of L-BFGS steps.
     is_direct: bool = False

@@ -50,6 +50,22 @@ class RefinementTuning:
     #: The face is looked at every so many steps at least, and for a third of the time at most.
     longest_interval: int = 10
 
+    # Uneven data
+    #: They are uneven if the curvatures' mean square is this many times their squared mean.
+    uneven: float = 1.6
+    #: That is tested after so many steps, with so many random columns.
+    first_metric: int = 3
+    spread_probes: int = 4
+    #: The metric is renewed after so many steps, plus a share of those since the rank last grew.
+    metric_life: int = 10
+    metric_spacing: float = 0.7
+    #: Under a diagonal metric, missing directions come from a Krylov space of this depth.
+    growth_depth: int = 5
+    #: Each entry of a probed diagonal is the sum of about this many squares.
+    diagonal_samples: int = 24
+    #: The least eigenvalue of a curvature matrix with unit diagonal.
+    least_curvature: float = 1e-10
+
     # Drop steps
     #: A direction is surplus if its rate outweighs this share of its curvature times its weight.
     surplus: float = 0.7

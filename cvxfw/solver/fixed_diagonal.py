@@ -1,0 +1,213 @@
+"""Linear costs under a fixed diagonal, as in max-cut: L-BFGS on a factor with normalised rows.
+
+Every iterate is feasible, and each row's multiplier can be read off the gradient. So there is no
+penalty to make the problem stiff, and there are no rounds.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, row_norms
+from cvxfw.model.face import Face
+from cvxfw.model.model import Model
+from cvxfw.model.point import Point
+from cvxfw.model.projections import Linear
+from cvxfw.records import Refinement, Step
+from cvxfw.solver.accuracy import Accuracy
+from cvxfw.solver.events import Descent, Event, Iteration
+from cvxfw.solver.lagrangian import Lagrangian
+from cvxfw.solver.loop import Outcome
+from cvxfw.solver.refinement.by_lbfgs import step_cost
+from cvxfw.solver.refinement.lbfgs import Lbfgs
+from cvxfw.solver.refinement.tuning import TUNING as REFINEMENT
+from cvxfw.solver.settings import References, Settings
+from cvxfw.spectrum.choice import gradient_at
+from cvxfw.spectrum.gradient import shifted_product
+from cvxfw.spectrum.tuning import TUNING as SPECTRUM
+
+
+@dataclass(frozen=True)
+class DiagonalTuning:
+    #: Random graphs have optima of rank about n^⅓. The start has this many times as much.
+    rank_share: float = 1.3
+    #: A product is cheap here, so that more pairs cost more than they save.
+    pairs: int = 6
+    #: The steps between two looks at the face.
+    interval: int = 15
+    #: The gradient's rows are measured with this many random columns, to precondition.
+    probes: int = 32
+    #: A direction may be dropped below this share of the greatest weight, and is added with it.
+    light: float = 0.01
+    #: The method of multipliers takes over after so many bounds on the gap, or steps before one.
+    most_bounds: int = 8
+    most_steps: int = 5000
+
+
+TUNING = DiagonalTuning()
+
+
+@dataclass(frozen=True)
+class FixedDiagonal:
+    """Constraint k is `scales[k]` · X[i, i] = const for i = `index[k]`. Row i has `lengths[i]`."""
+
+    index: Array
+    scales: Array
+    lengths: Array
+
+    def normalised(self, factor: Array) -> Array:
+        return factor * (self.lengths / row_norms(factor))[:, None]
+
+    def prices(self, factor: Array, product: Array) -> Array:
+        """The multiple of each row of the factor that the product's row holds."""
+        return np.asarray(np.vecdot(factor, product).real / self.lengths**2)
+
+
+def fixed_diagonal(model: Model) -> FixedDiagonal | None:
+    """If the objective is linear, and the constraints fix each diagonal entry and nothing else."""
+    n, smooth, rows = model.n, model.smooth, model.constraint_rows
+    is_candidate = len(model.dualized) == 1 and rows.stop - rows.start == n > 1
+    if not (is_candidate and smooth.is_quadratic and model.terms):
+        return None
+    part = model.dualized[0]
+    if not (isinstance(part, Linear) and (part.floor < 0).all()):
+        return None
+    offset, rng = part.offset, private_rng()
+    scales, labelled = (
+        model.measure(np.sqrt(own)[:, None])[rows] for own in (np.ones(n), 1.0 + np.arange(n))
+    )
+    if not (scales * offset < 0).all():
+        return None
+    index = np.rint(labelled / scales) - 1
+    if not np.array_equal(np.sort(index), np.arange(n)):
+        return None
+    probe, index, squares = gaussian(rng, (n, 2), model.is_complex), index.astype(int), np.empty(n)
+    z, squares[index] = model.measure(probe), -offset / scales
+    is_diagonal = np.allclose(z[rows], scales * row_norms(probe)[index] ** 2, rtol=1e-12, atol=0)
+    if not is_diagonal or smooth.hessian(z)(z).any() or abs(squares.sum() - 1) > 1e-12:
+        return None
+    return FixedDiagonal(index, scales, np.sqrt(squares))
+
+
+class OnNormalisedRows:
+    """Afterwards `multipliers` belong to the last point."""
+
+    def __init__(
+        self,
+        diagonal: FixedDiagonal,
+        accuracy: Accuracy,
+        references: References,
+        settings: Settings,
+    ) -> None:
+        self._diagonal, self._accuracy, self._settings = diagonal, accuracy, settings
+        self._model, self._references = accuracy.model, references
+        self._eigengap, self._margin = 0.0, 1.0
+        self.multipliers = np.zeros(self._model.n)
+
+    def minimise(self, factor: Array, step: Step) -> Generator[Event, None, Outcome]:
+        n, settings, updates, work = self._model.n, self._settings, 0, 0
+        if not np.allclose(row_norms(factor), self._diagonal.lengths, rtol=0.1, atol=0):
+            rank = min(int(TUNING.rank_share * n ** (1 / 3)) + 2, n)
+            factor = gaussian(settings.rng, (n, rank), self._model.is_complex)
+        for bounds in range(1, TUNING.most_bounds + 1):
+            factor, steps = yield from self._descents(self._diagonal.normalised(factor))
+            point, lagrangian = self._priced(factor)
+            needed, work = lagrangian.figures(point, 0.0).tolerance, work + steps
+            gradient = gradient_at(
+                point, SPECTRUM.unknown_products, False, settings.rng, settings.is_late
+            )
+            bound = gradient.bound_gap(needed)
+            last = Iteration(step, updates, point, bound, lagrangian.figures(point, bound.gap))
+            yield last
+            outcome = Outcome(last, lagrangian.excess(last.figures) <= 1, bounds, work, False)
+            if outcome.is_met or steps == TUNING.most_steps or point.rank == n:
+                break
+            values, vectors = gradient.lowest_outside(max(point.rank // 4, 1))
+            missing = vectors[:, values < point.level - needed / 2]
+            updates, step = missing.shape[1], Step.BLOCK if missing.size else Step.OUTER
+            factor = np.hstack([factor, (TUNING.light / point.rank) ** 0.5 * missing])
+            self._margin /= 1 if missing.size else REFINEMENT.margin_cut
+        return outcome
+
+    def _descents(self, factor: Array) -> Generator[Event, None, tuple[Array, int]]:
+        """Until the face is solved."""
+        memory, value, gradient = Lbfgs(factor, TUNING.pairs), *self._evaluated(factor)
+        for step in range(TUNING.most_steps):
+            if step % TUNING.interval == 0:
+                point, lagrangian = self._priced(factor)
+                face, aim = Face(point), lagrangian.figures(point, 0.0).tolerance
+                gap = face.gap_if(self._eigengap)
+                yield Descent(Refinement.LBFGS, point, gap, TUNING.interval * step_cost(point))
+                if gap <= self._margin * REFINEMENT.margin * aim or self._settings.is_late():
+                    return factor, step
+                if step <= TUNING.interval:
+                    precondition = partial(np.multiply, self._row_scaling(point))
+                if (fewer := self._without_surplus(face, value)) is not None:
+                    memory, factor = memory.carried(factor, fewer, TUNING.pairs), fewer
+                    value, gradient = self._evaluated(factor)
+            moved = self._moved(factor, value, gradient, memory.direction(gradient, precondition))
+            if moved is None and not memory.count:
+                return factor, step
+            if moved is None:
+                memory = Lbfgs(factor, TUNING.pairs)
+                continue
+            memory.remember(moved[0] - factor, moved[2] - gradient)
+            factor, value, gradient = moved
+        return factor, TUNING.most_steps
+
+    def _evaluated(self, factor: Array) -> tuple[float, Array]:
+        """⟨C, X⟩, and its gradient along the normalised rows."""
+        product = self._cost(factor)
+        prices = self._diagonal.prices(factor, product)
+        product -= prices[:, None] * factor
+        return float(prices @ self._diagonal.lengths**2), 2 * product
+
+    def _moved(
+        self, factor: Array, value: float, gradient: Array, direction: Array
+    ) -> tuple[Array, float, Array] | None:
+        rate, length = inner(gradient, direction), min(1.0, 1 / (norm(direction) or 1.0))
+        for _ in range(REFINEMENT.most_trials if rate < 0 else 0):
+            trial = self._diagonal.normalised(factor + length * direction)
+            new_value, new_gradient = self._evaluated(trial)
+            change = new_value - value
+            if abs(change) <= REFINEMENT.unresolved * abs(value):
+                change = length * (rate + inner(new_gradient, direction)) / 2
+            if change <= REFINEMENT.sufficient_fall * length * rate:
+                return trial, new_value, new_gradient
+            length *= REFINEMENT.outside_cut
+        return None
+
+    @cached_property
+    def _cost(self) -> Callable[[Array], Array]:
+        smooth = self._model.smooth
+        times = smooth.operator.times(smooth.evaluate(smooth.center)[1])
+        return lambda factor: np.ascontiguousarray(times(factor), smooth.dtype)
+
+    def _priced(self, factor: Array) -> tuple[Point, Lagrangian]:
+        """The point, under the Lagrangian whose multipliers fit its gradient best."""
+        diagonal = self._diagonal
+        prices = diagonal.prices(factor, self._cost(factor))
+        self.multipliers = -prices[diagonal.index] / diagonal.scales
+        penalty = norm(prices) or 1.0
+        lagrangian = Lagrangian(self._accuracy, self.multipliers, penalty, self._references(factor))
+        return Point.at(lagrangian.objective, factor), lagrangian
+
+    def _row_scaling(self, point: Point) -> Array:
+        probes = gaussian(self._settings.rng, (self._model.n, TUNING.probes), False)
+        sizes = row_norms(shifted_product(point)(probes.astype(point.objective.dtype)))
+        return TUNING.probes**0.5 / np.maximum(sizes, TUNING.light * sizes.mean() or 1.0)[:, None]
+
+    def _without_surplus(self, face: Face, value: float) -> Array | None:
+        """The factor without the light directions on which G is positive, if f agrees."""
+        rates = face.inside.diagonal().real
+        is_surplus = (face.weights < TUNING.light * face.weights[-1]) & (rates > 0)
+        count = int(np.argmin(is_surplus))
+        for dropped in filter(None, (count, count // 2)):
+            fewer = face.point.factor @ face.rotation[:, dropped:]
+            if row_norms(fewer).all():
+                fewer = self._diagonal.normalised(fewer)
+                if self._evaluated(fewer)[0] <= value + face.point.noise:
+                    return fewer
+        return None

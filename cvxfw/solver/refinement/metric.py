@@ -1,0 +1,113 @@
+"""A Kronecker model of the Hessian, for data on which some directions are far stiffer than others.
+
+Along a move D of the factor, the Hessian is about C D S + 2 |G − level| D. Here C = Σ h_k T_k X T_k
+over the rows T_k with their curvatures h_k, and S is a multiple of Yᴴ C Y. One change of basis
+makes both C and G diagonal. C is formed for rank-one rows; otherwise its diagonal is probed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger, fits_densely, gaussian, inner, norm, row_norms
+from cvxfw.model.point import Point
+from cvxfw.solver.growth import LEAST_GROWTH
+from cvxfw.solver.refinement.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Vᴴ C V = I and Vᴴ (G − level) V = diag(`rates`). A vector V stands for a diagonal."""
+
+    basis: Array
+    inverse: Array
+    rates: Array
+    #: S over Yᴴ C Y.
+    stiffness: float = 1.0
+
+    def whitened(self, factor: Array) -> Array:
+        return _times(self.inverse, factor)
+
+    def pushed(self, move: Array) -> Array:
+        return _times(self.basis, move)
+
+    def pulled(self, gradient: Array) -> Array:
+        return _times(self.basis.conj().T, gradient)
+
+
+def uneven_metric(
+    point: Point, level: float, rng: np.random.Generator, is_known: bool
+) -> Metric | None:
+    """None if one pass finds the data even. With `is_known`, that test is left out."""
+    objective = point.objective
+    is_dense = objective.operator.has_rank_one_rows and fits_densely(
+        (8, objective.n, objective.n), objective.is_complex
+    )
+    found = (_dense if is_dense else _diagonal)(point, level, rng, is_known)
+    if found is None:
+        return None
+    # The one free number comes from the curvature along a random move.
+    random = gaussian(rng, point.factor.shape, objective.is_complex)
+    moved = objective.operator.prepare(found.pushed(random))
+    change = 2 * objective.operator.pair(point.prepared, moved)
+    curvature = float(change @ objective.hessian(point.z)(change))
+    whitened = found.whitened(point.factor)
+    modelled = inner(dagger(random) @ random, dagger(whitened) @ whitened)
+    if not 0 < curvature < np.inf:
+        return None
+    return Metric(found.basis, found.inverse, found.rates, curvature / modelled)
+
+
+def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool) -> Metric | None:
+    objective, operator = point.objective, point.objective.operator
+    weights = objective.hessian(point.z)(point.z)
+    if not is_known:
+        probes = gaussian(rng, (objective.n, TUNING.spread_probes), objective.is_complex)
+        product = operator.times(weights)(probes)
+        if not (norm(product) * norm(probes)) ** 2 > TUNING.uneven * inner(probes, product) ** 2:
+            return None
+    matrix = operator.matrix(weights)
+    # Columns may differ by more decades than eigenvalues can resolve.
+    scales = np.sqrt(np.abs(matrix.diagonal()))
+    if not 0 < scales.max() < np.inf:
+        return None
+    scales = np.where(scales > 0, scales, TUNING.least_curvature**0.5 * scales[scales > 0].min())
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(np.abs(values), TUNING.least_curvature))
+    whitening = vectors / np.outer(scales, roots)
+    shifted = operator.matrix(point.slope) - level * np.eye(objective.n)
+    rates, rotation = np.linalg.eigh(dagger(whitening) @ shifted @ whitening)
+    inverse = dagger((vectors * np.outer(scales, roots)) @ rotation)
+    return Metric(whitening @ rotation, inverse, rates)
+
+
+def _diagonal(
+    point: Point, level: float, rng: np.random.Generator, is_known: bool
+) -> Metric | None:
+    operator, hessian = point.objective.operator, point.objective.hessian(point.z)
+
+    def probed() -> Array:
+        signs = 2.0 * rng.integers(2, size=operator.size, dtype=bool) - 1
+        signs *= np.sqrt(np.abs(hessian(signs)))
+        return row_norms(operator.adjoint(signs)(point.prepared)) ** 2
+
+    diagonal = probed()
+    # One probe of so few columns is uneven by itself.
+    noise = 1 + 2 / point.rank
+    if not (is_known or np.mean(diagonal**2) > TUNING.uneven * noise * diagonal.mean() ** 2):
+        return None
+    diagonal += sum(probed() for _ in range(TUNING.diagonal_samples // point.rank))
+    if not 0 < diagonal.max() < np.inf:
+        return None
+    diagonal = np.maximum(diagonal, diagonal[diagonal > 0].min())
+    probes = gaussian(rng, (operator.n, LEAST_GROWTH), point.objective.is_complex)
+    sizes = (
+        row_norms(operator.times(point.slope)(probes) - level * probes)
+        * operator.n**0.5
+        / norm(probes)
+    )
+    return Metric(diagonal**-0.5, diagonal**0.5, sizes / diagonal)
+
+
+def _times(matrix: Array, columns: Array) -> Array:
+    return matrix[:, None] * columns if matrix.ndim == 1 else matrix @ columns
