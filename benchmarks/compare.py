@@ -77,11 +77,11 @@ CASES: dict[str, Callable[[], Task]] = {
     **{f"{name}-300": partial(sensing, name, 300, 5) for name in instances.SETTINGS},
     **{
         name.split()[0]: lambda name=name: solving(
-            instances.sensing("ls", 300, 5, uneven=name).problem
+            instances.sensing("ls", 150, 3, uneven=name).problem
         )
         for name in instances.UNEVEN
     },
-    "power-law": lambda: solving(workloads.PsdCompletion(20_000, 0.5).problem),
+    "power-law": lambda: solving(workloads.PsdCompletion(10_000, 0.5).problem),
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
     "tomography-7": lambda: solving(workloads.Tomography(7).problem),
     "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),

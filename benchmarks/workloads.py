@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import cvxfw
 from benchmarks import instances
 from cvxfw.operators.product import ProductMeasurement
+from cvxfw.threads import own_threads
 
 
 class Workload(ABC):
@@ -172,6 +173,49 @@ class Tomography(Workload):
 
     def pair(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self._operator.pair(left, right)
+
+    def gradient(self, slope: np.ndarray) -> np.ndarray:
+        return self._operator.matrix(slope)
+
+
+class PauliSample(Workload):
+    """Least squares on random Pauli strings of a nearly pure state, at 100,000 shots each."""
+
+    is_complex = True
+
+    def __init__(self, qubits: int, count: int) -> None:
+        rng, self.n = np.random.default_rng(0), 2**qubits
+        letters = rng.choice(list("IXYZ"), (count, qubits))
+        self.strings = list(map("".join, letters))
+        atom = cvxfw.pauli_expectations(self.strings, cp.Variable((self.n, self.n)))
+        self._operator = atom.data.operator()
+        state = rng.standard_normal((self.n, 1, 2)) @ [1, 1j]
+        pure = self._operator.of_factor(state / np.linalg.norm(state))
+        self.values = 0.99 * pure + 0.01 * self.center() + rng.standard_normal(count) / 1e5**0.5
+        self.data_bytes = self.values.nbytes
+
+    def problem(self) -> cp.Problem:
+        rho = cp.Variable((self.n, self.n), hermitian=True)
+        loss = cp.sum_squares(cvxfw.pauli_expectations(self.strings, rho) - self.values)
+        return cp.Problem(cp.Minimize(loss), [rho >> 0, cp.trace(rho) == 1])
+
+    def loss(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        residual = z - self.values
+        return float(residual @ residual), 2 * residual
+
+    def curvature(self, z: np.ndarray) -> float:
+        return 2.0
+
+    def center(self) -> np.ndarray:
+        return self._operator.of_identity() / self.n
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        with own_threads():
+            return self._operator.pair(left, right)
+
+    def times(self, slope: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        with own_threads():
+            return self._operator.adjoint(slope)(factor)
 
     def gradient(self, slope: np.ndarray) -> np.ndarray:
         return self._operator.matrix(slope)

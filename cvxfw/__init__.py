@@ -9,6 +9,7 @@ from cvxfw.api.explaining import explain
 from cvxfw.api.minimize import minimize
 from cvxfw.api.result import Result
 from cvxfw.atoms.entries import entries
+from cvxfw.atoms.pauli_expectations import pauli_expectations
 from cvxfw.atoms.product_measurement import product_measurement
 from cvxfw.atoms.quad_forms import quad_forms
 from cvxfw.errors import NotSmoothError, UnsupportedProblemError
@@ -22,6 +23,7 @@ __all__ = [
     "entries",
     "explain",
     "minimize",
+    "pauli_expectations",
     "product_measurement",
     "quad_forms",
 ]

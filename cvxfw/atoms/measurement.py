@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxfw.arrays import Array, Matrix
+from cvxfw.arrays import Array, Matrix, hermitian_part
+from cvxfw.operators.base import Operator
 
 
 class MeasurementData(ABC):
@@ -27,6 +28,16 @@ class MeasurementData(ABC):
     @abstractmethod
     def coefficients(self) -> Matrix:
         """The map as a matrix on vec(X) in Fortran order. Only conic solvers need it."""
+
+
+class StructuredData(MeasurementData):
+    """Real measurements of the Hermitian part of X, with an operator of their own."""
+
+    @abstractmethod
+    def operator(self) -> Operator: ...
+
+    def apply(self, matrix: Array) -> Array:
+        return self.operator().of_matrix(hermitian_part(matrix))
 
 
 class Measurement(AffAtom):

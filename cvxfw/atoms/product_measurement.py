@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxfw.arrays import Array, Matrix, hermitian_part
-from cvxfw.atoms.measurement import MeasurementData, as_matrix, measure
+from cvxfw.arrays import Array, Matrix
+from cvxfw.atoms.measurement import StructuredData, as_matrix, measure
 from cvxfw.operators.product import ProductMeasurement
 
 
 @dataclass(frozen=True, eq=False)
-class ProductData(MeasurementData):
+class ProductData(StructuredData):
     povms: list[Array]
     name = "product_measurement"
 
@@ -23,8 +23,8 @@ class ProductData(MeasurementData):
     def count(self) -> int:
         return prod(len(povm) for povm in self.povms)
 
-    def apply(self, matrix: Array) -> Array:
-        return ProductMeasurement(self.povms).of_matrix(hermitian_part(matrix))
+    def operator(self) -> ProductMeasurement:
+        return ProductMeasurement(self.povms)
 
     def coefficients(self) -> Matrix:
         # tr(E X) pairs E in C order with X in Fortran order.

@@ -17,6 +17,9 @@ from cvxfw.compiler.naming import describe
 
 T = TypeVar("T")
 
+#: A stored entry costs about as much as eight dense ones, and small matrices cost nothing anyway.
+_THIN, _LEAST_SPARSE = 1 / 8, 2**16
+
 
 @dataclass
 class _Dependencies:
@@ -67,6 +70,18 @@ class Constants:
             raise not_finite(f"The constant {describe(expression)}")
         return value
 
+    def factor(self, expression: cp.Expression) -> Any:
+        """The value of a factor in a product. A large matrix of mostly zeros becomes sparse."""
+        if expression.ndim != 2 or expression.size < _LEAST_SPARSE:
+            return self.value(expression)
+
+        def stored() -> Any:
+            value = self.value(expression)
+            return expression, value if sp.issparse(value) else _sparse_if_thin(value)
+
+        # The expression is kept, so that its id stays its own.
+        return self.cached(f"factor {id(expression)}", (), stored)[1]
+
     def dense(self, expression: cp.Expression) -> Array:
         value = self.value(expression)
         return np.asarray(value.toarray() if sp.issparse(value) else value)
@@ -103,6 +118,17 @@ class Constants:
         for dependencies in self._open:
             if parameter.id not in dependencies.parameters:
                 dependencies.parameters[parameter.id] = parameter, value.copy()
+
+
+def _sparse_if_thin(matrix: Array) -> Matrix:
+    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
+        return _sparse_if_thin(matrix.T).T
+    is_stored = matrix != 0
+    if np.count_nonzero(is_stored) > _THIN * matrix.size:
+        return matrix
+    flat, width = np.flatnonzero(is_stored), matrix.shape[1]
+    pointers = np.searchsorted(flat, width * np.arange(len(matrix) + 1))
+    return sp.csr_array((matrix.take(flat), flat % width, pointers), shape=matrix.shape)
 
 
 def collapsed(array: Array) -> Array:

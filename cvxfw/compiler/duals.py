@@ -1,10 +1,12 @@
 """The way back for dual values."""
 
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from cvxfw.arrays import Array, fits_densely, hermitian_part, pack
+from cvxfw.arrays import Array, dagger, fits_densely, hermitian_part, pack
 from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.lowering import variable_gradient
 from cvxfw.compiler.constants import Constants
@@ -38,6 +40,7 @@ def dual_values(
             duals[owner.id] = dual
         if has_ties:
             multipliers += _tie_multipliers(program, slope, multipliers, dual)
+    duals |= _symmetry_duals(program, slope, multipliers)
     return duals | {constraint.id: dual for constraint, dual in constraints.duals(multipliers)}
 
 
@@ -54,9 +57,25 @@ def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:
     return slack
 
 
+def _symmetry_duals(program: Program, slope: Array, multipliers: Array) -> dict[int, Array | None]:
+    """They share the work of cancelling the skew part of the gradient."""
+    variable, count = program.cone.primary[0], len(program.symmetries)
+    if not count or not fits_densely((4, *variable.shape), variable.is_complex()):
+        return {constraint.id: None for constraint, _ in program.symmetries}
+    if is_self_adjoint(variable):
+        skew = np.zeros(variable.shape, complex if variable.is_complex() else float)
+    else:
+        forms = program.weighted_forms(slope, multipliers)
+        gradient = reduce(np.add, (variable_gradient(*form, variable) for form in forms))
+        skew = (gradient - dagger(gradient)) / (4 * count)
+    return {constraint.id: -sign * skew for constraint, sign in program.symmetries}
+
+
 def _are_self_adjoint_alone(program: Program) -> bool:
     placements = list(program.cone.layout.placements.values())
-    return len(placements) == 1 and is_self_adjoint(placements[0].variable)
+    return len(placements) == 1 and (
+        bool(program.symmetries) or is_self_adjoint(placements[0].variable)
+    )
 
 
 def _tie_multipliers(program: Program, slope: Array, multipliers: Array, cone_dual: Array) -> Array:

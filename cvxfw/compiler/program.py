@@ -8,16 +8,17 @@ from cvxpy.error import DCPError
 
 from cvxfw.arrays import Array, inner, norm, private_rng
 from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.loops import stack_loops
 from cvxfw.compiler.affine.lowering import variable_gradient
 from cvxfw.compiler.constants import Constants, not_finite, parameter_value
 from cvxfw.compiler.domain.cone import Cone, find_cone
+from cvxfw.compiler.domain.constraint_rows import ConstraintRows
 from cvxfw.compiler.domain.constraints import CompiledConstraints
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Relation, Statements, sort_statements
 from cvxfw.compiler.limits import check_depth, too_deep
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.arguments import Guard
-from cvxfw.compiler.objective.loops import stack_loops
 from cvxfw.compiler.objective.rules import Domain
 from cvxfw.compiler.objective.smoothness import SmoothnessPass
 from cvxfw.compiler.objective.terms import CompiledObjective
@@ -37,6 +38,7 @@ class Program:
     atoms: SmoothnessPass
     objective: CompiledObjective
     constraints: CompiledConstraints
+    symmetries: list[tuple[cp.Constraint, float]]
 
     def weighted_forms(self, slope: Array, multipliers: Array) -> list[tuple[Form, Array]]:
         return [*self.objective.weighted_forms(slope), (self.constraints.form, multipliers)]
@@ -80,15 +82,17 @@ class Compiler:
             "cone", (atoms, stated), lambda: _cone(problem, atoms, stated, constants)
         )
         objective = CompiledObjective(expression, sign, atoms, cone, constants)
+        key = (cone, atoms, stated, *(id(guard.argument) for guard in guards))
+        implied = [*(Relation(zero, True) for zero in atoms.implied_zero), *map(_enforced, guards)]
         constraints = constants.cached(
             "constraints",
-            (cone, atoms, *(id(guard.argument) for guard in guards)),
+            key,
             lambda: CompiledConstraints(
-                [
-                    *stated.relations,
-                    *(Relation(zero, True) for zero in atoms.implied_zero),
-                    *map(_enforced, guards),
-                ],
+                constants.cached(
+                    "rows",
+                    key,
+                    lambda: ConstraintRows([*stated.relations, *implied], cone, constants),
+                ),
                 cone,
                 constants,
             ),
@@ -103,7 +107,7 @@ class Compiler:
             constraints=constraints.operator if constraints.operator.size else None,
             requirements=objective.requirements,
         )
-        program = Program(model, sign, cone, atoms, objective, constraints)
+        program = Program(model, sign, cone, atoms, objective, constraints, stated.symmetries)
         _check_finite(model)
         if cone.free:
             _check_unseen(program)
@@ -135,7 +139,9 @@ def _cone(
     if not statements and not nuclear:
         statements = [Statement(expression, None) for expression in atoms.implied_psd[:1]]
     equalities = [relation.expression for relation in stated.relations if relation.is_equality]
-    cone = find_cone(problem.variables(), statements, nuclear, equalities, constants)
+    cone = find_cone(
+        problem.variables(), statements, nuclear, equalities, constants, bool(stated.symmetries)
+    )
     for variable in nuclear:
         parts = cone.layout.placements[variable.id].parts
         is_positive = all(part.coef.real > 0 and not part.coef.imag for part in parts)

@@ -45,6 +45,10 @@ def quad_over_lin(x: Traced, y: Traced, axis: Axis) -> Traced:
     ) * InteriorPower(-1.0)(anp.sum(y))
 
 
+def ratios(x: Traced, y: Traced) -> Traced:
+    return quad_over_lin(x, 1.0, 1) * InteriorPower(-1.0)(y)
+
+
 def quad_form(x: Traced, matrix: Matrix) -> Traced:
     flat = anp.ravel(x)
     return anp.real(anp.sum(anp.conj(flat) * constant_product(flat, matrix)))

@@ -105,6 +105,10 @@ class Operator(ABC, Generic[Prepared]):
         adjoint = self.adjoint(weights)
         return lambda factor: adjoint(self.prepare(factor))
 
+    def times_cost(self, columns: int) -> float:
+        """Of one call of the function that `times` returns."""
+        return self.product_cost(columns)
+
     def of_factor(self, factor: Array) -> Array:
         """A(Y Yᴴ)."""
         prepared = self.prepare(factor)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, hermitian_part, pack, unpack
 from cvxfw.operators.base import Operator, Prepared
@@ -38,6 +39,11 @@ class MatrixProduct:
     @property
     def gives_complex(self) -> bool:
         return self.takes_complex or np.iscomplexobj(self.constant)
+
+    @property
+    def is_real_sparse_map(self) -> bool:
+        """Whether it is a real sparse matrix times a real vector."""
+        return sp.issparse(self.constant) and len(self.shape) == 1 and not self.gives_complex
 
     @property
     def size(self) -> int:

@@ -58,6 +58,14 @@ class Block:
         sizes = found.sizes[own] * np.abs(readers.data[stored])
         return Coefficients(rows[readers.indices[stored]], found.i[own], found.j[own], sizes)
 
+    def as_matrix(self, size: int) -> sp.csr_array:
+        """From the rows of `source` to all `size` rows of the result."""
+        rows = np.arange(size)[self.rows]
+        mix = sp.coo_array(
+            sp.diags_array(self.mixed(np.ones(len(rows)))) if self.is_diagonal else self.mix
+        )
+        return sp.csr_array((mix.data, (rows[mix.row], mix.col)), shape=(size, self.source.size))
+
     def mix_cost(self) -> float:
         return 0.0 if self.is_diagonal else 15.0 * self.mix.size
 
@@ -171,6 +179,10 @@ class Combined(Operator[_ByBlock]):
 
     def product_cost(self, columns: int) -> float:
         return sum(b.source.product_cost(columns) + b.mix_cost() for b in self.blocks)
+
+    def times_cost(self, columns: int) -> float:
+        saved = (b.source.product_cost(columns) - b.source.times_cost(columns) for b in self.blocks)
+        return self.product_cost(columns) - sum(saved)
 
     def matrix_cost(self) -> float:
         return sum(b.source.matrix_cost() + b.mix_cost() for b in self.blocks) + self.n**2

@@ -83,6 +83,9 @@ class Substituted(Operator[Prepared]):
     def product_cost(self, columns: int) -> float:
         return self._source.product_cost(columns)
 
+    def times_cost(self, columns: int) -> float:
+        return self._source.times_cost(columns)
+
     def matrix_cost(self) -> float:
         return self._source.matrix_cost()
 

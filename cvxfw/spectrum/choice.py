@@ -26,7 +26,7 @@ def dense_cost(objective: Objective) -> float:
     if not fits_densely((4, n, n), objective.is_complex):
         return np.inf
     eigenvalues = (4 if objective.is_complex else 1.5) * n**3
-    product = operator.product_cost(RUNS) + TUNING.product_overhead + TUNING.row_overhead * n
+    product = operator.times_cost(RUNS) + TUNING.product_overhead + TUNING.row_overhead * n
     return (operator.matrix_cost() + eigenvalues) / product
 
 

@@ -10,6 +10,11 @@ import pytest
 
 import cvxfw
 from benchmarks.instances import sensing
+from cvxfw.model.losses import Square
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.model.terms import Separable
+from cvxfw.operators.remote import rank_one_forms
 from tests.helpers import solve, square
 from tests.models import draw, minimize
 
@@ -88,3 +93,20 @@ def test_a_killed_worker_costs_time_only(client):
     assert killed
     assert len(result.history) == len(expected.history) > 2
     np.testing.assert_allclose(square(result.factor), square(expected.factor), atol=1e-9)
+
+
+def test_an_evaluation_takes_one_round_of_tasks(client, monkeypatch):
+    import dask
+
+    local, remote = remote_instance(20)
+    term = Separable(Square(), np.ones(len(local.b)), -local.b)
+    there, here = (
+        Objective(rank_one_forms(own.A, None, False), [term], False) for own in (remote, local)
+    )
+    rounds, compute = [], dask.compute
+    monkeypatch.setattr(dask, "compute", lambda *a, **k: rounds.append(len(a)) or compute(*a, **k))
+    factor = draw(np.random.default_rng(0), 20, 3)
+    ours, theirs = Point.at(there, factor), Point.at(here, factor)
+    np.testing.assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
+    assert ours.value == pytest.approx(theirs.value, rel=1e-12)
+    assert rounds == [4]

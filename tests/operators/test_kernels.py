@@ -12,14 +12,16 @@ import pytest
 import scipy.sparse as sp
 
 import cvxfw
+from benchmarks.instances import sensing
 from cvxfw import threads
 from cvxfw.arrays import gaussian
-from cvxfw.model import losses
+from cvxfw.model import losses, point
 from cvxfw.model.terms import Separable
 from cvxfw.operators import compiled_rows, entries, rows
 from cvxfw.operators.base import Operator
 from cvxfw.operators.compiled_entries import cache_order
 from cvxfw.operators.quad_forms import QuadForms
+from tests.helpers import solve, square
 
 LOSSES = [
     losses.Identity(),
@@ -148,3 +150,12 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     output = fit(2**16, cwd=tmp_path, env=os.environ | homes)
     assert output.split() == ["optimal", "True", str(package / "__init__.py")]
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_solve_that_lets_go_of_its_measurements_takes_the_same_steps(monkeypatch):
+    instance = sensing("huber", 160, 2)
+    kept = solve(instance.problem(), seed=0)
+    monkeypatch.setattr(point, "_HEAVY", 0)
+    np.testing.assert_allclose(
+        square(solve(instance.problem(), seed=0).factor), square(kept.factor), atol=1e-12
+    )

@@ -16,21 +16,22 @@ from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.atoms.quad_forms import QuadFormsData
 from cvxfw.compiler.affine.contraction import rank_one_rows
-from cvxfw.compiler.affine.forms import Form, Nuclear, Product, RankOne, Source, Staged
+from cvxfw.compiler.affine.forms import Form, Nuclear, RankOne, Source, Staged, Structured
 from cvxfw.compiler.affine.matmul import whole_product
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear, split_product
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.limits import check_size
 from cvxfw.operators.chained import Measured, Stage
-from cvxfw.operators.product import ProductMeasurement
 
 
 class FormBuilder:
-    def __init__(self, constants: Constants) -> None:
+    def __init__(
+        self, constants: Constants, shared: dict[tuple[int, ...], Source] | None = None
+    ) -> None:
         self.form, self._constants = Form(0), constants
         #: The sources by the data that they come from, so that a measurement is taken once.
-        self._shared: dict[tuple[int, ...], Source] = {}
+        self._shared = {} if shared is None else shared
 
     def reserve(self, count: int) -> slice:
         self.form.size += count
@@ -115,7 +116,7 @@ class FormBuilder:
             source: Source = (
                 RankOne(variable, data.left, data.right)
                 if isinstance(data, QuadFormsData)
-                else Product(variable, data.povms)
+                else Structured(variable, data.operator())
             )
             source = self._shared.setdefault((id(data), variable.id), source)
             self._read(source, selection if multiple == 1 else selection.times(multiple))
@@ -124,7 +125,7 @@ class FormBuilder:
             left, right = (r if sp.issparse(r) else np.asarray(r) for r in (left, right))
             self.pull(cp.sum(cp.multiply(left.conj() @ operand, right), axis=1), selection)
         else:
-            stage = Measured(ProductMeasurement(data.povms), operand.is_complex())
+            stage = Measured(data.operator(), operand.is_complex())
             self._staged(stage, operand, selection.on_packed(False))
 
 

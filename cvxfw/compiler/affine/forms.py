@@ -8,6 +8,7 @@ import numpy as np
 from cvxfw.arrays import Array
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
+from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Stage
 from cvxfw.operators.rows import Rows
 
@@ -25,9 +26,11 @@ class RankOne:
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class Structured:
+    """The rows of an operator on the Hermitian part of the variable."""
+
     variable: cp.Variable
-    povms: list[Array]
+    operator: Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class Staged:
     inner: "Form"
 
 
-Source = RankOne | Product | Nuclear | Staged
+Source = RankOne | Structured | Nuclear | Staged
 
 
 @dataclass
@@ -77,6 +80,20 @@ class Form:
             total += added
             total[np.abs(total) <= CANCELLED * (terms + np.abs(added))] = 0
         return total
+
+    def append(self, other: "Form") -> None:
+        """Add the rows of an affine form, which stays as it is."""
+
+        def moved(own: Selection) -> Selection:
+            return own._replace(rows=own.rows + self.size) if self.size else own
+
+        for key, selections in other.entries.items():
+            self.entries.setdefault(key, []).extend(map(moved, selections))
+        for source, selections in other.sources.items():
+            self.sources.setdefault(source, []).extend(map(moved, selections))
+        self.constants += [(node, moved(own)) for node, own in other.constants]
+        self.leaves += [(node, moved(own)) for node, own in other.leaves]
+        self.size += other.size
 
     def selections(self) -> list[Selection]:
         """Those that read a variable."""

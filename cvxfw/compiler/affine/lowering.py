@@ -7,18 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.compiler.affine.forms import CANCELLED, Form, Product, RankOne, Staged
+from cvxfw.compiler.affine.forms import CANCELLED, Form, RankOne, Staged, Structured
 from cvxfw.compiler.affine.indexing import unravel
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
 from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.operators.base import Operator
-from cvxfw.operators.chained import Chained, Measured
+from cvxfw.operators.chained import Chained, MatrixProduct, Measured
 from cvxfw.operators.combined import Block, Combined
 from cvxfw.operators.entries import Entries
 from cvxfw.operators.inner_product import InnerProduct
-from cvxfw.operators.product import ProductMeasurement
 from cvxfw.operators.remote import is_remote, rank_one_forms
 from cvxfw.operators.rows import Rows
 
@@ -39,14 +38,13 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
     for source, selections in form.sources.items():
         selection = Selection.joined(selections)
         if isinstance(source, Staged):
-            inner = lower(source.inner, layout)
-            found.append(_block(Chained(source.stage, inner) if source.stage else inner, selection))
+            found.append(_block(_staged(source, layout), selection))
         elif source.variable.id not in layout.placements:
             continue
         elif isinstance(source, RankOne):
             rank_ones.append((source, selection))
-        elif isinstance(source, Product):
-            found.append(_block(_product(source, layout), selection.on_packed(False)))
+        elif isinstance(source, Structured):
+            found.append(_block(_structured(source, layout), selection.on_packed(False)))
         elif layout.corner_weight:
             placed.append(_trace(selection, layout.n).times(layout.corner_weight))
         else:
@@ -81,6 +79,19 @@ def variable_gradient(form: Form, weights: Array, variable: cp.Variable) -> Arra
     corner = lower(form, corner_layout(variable)).matrix(weights)
     gradient = 2 * corner[: variable.shape[0], variable.shape[0] :]
     return gradient.astype(complex) if variable.is_complex() else gradient.real
+
+
+def _staged(source: Staged, layout: Layout) -> Operator:
+    stage = source.stage
+    if not (isinstance(stage, MatrixProduct) and stage.is_real_sparse_map) or source.inner.sources:
+        inner = lower(source.inner, layout)
+        return Chained(stage, inner) if stage else inner
+    # Folded onto the upper triangle, the constant has half its entries.
+    inner = lower(source.inner, layout, cancel=True)
+    matrix = sp.csr_array(stage.constant if stage.on_left else stage.constant.T)
+    rows = slice(0, stage.size)
+    folded = [Block(own.source, rows, matrix @ own.as_matrix(inner.size)) for own in inner.blocks]
+    return Combined(layout.n, stage.size, folded)
 
 
 def _trace(selection: Selection, n: int) -> Selection:
@@ -154,8 +165,8 @@ def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block 
     return _block(Entries(n, rows, cols, phases), reading.at(positions))
 
 
-def _product(source: Product, layout: Layout) -> Operator:
-    operator, variable = ProductMeasurement(source.povms), source.variable
+def _structured(source: Structured, layout: Layout) -> Operator:
+    operator, variable = source.operator, source.variable
     if layout.placements[variable.id].parts == (Part(1),):
         return operator
     whole = Selection.of_all(variable.size, variable.is_complex())

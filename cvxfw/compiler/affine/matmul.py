@@ -14,13 +14,14 @@ from cvxfw.compiler.limits import check_size
 from cvxfw.operators.chained import MatrixProduct
 
 # Below this many coefficients, an explicit list is faster than a dense product.
-_SMALL_EXPANSION = 20_000
+_SMALL_EXPANSION, _LONG_EXPANSION = 20_000, 200_000
 
 
 def _operands(node: cp.Expression, constants: Constants) -> tuple[Matrix, cp.Expression, bool]:
     on_left = node.args[0].is_constant()
     constant, arg = node.args if on_left else node.args[::-1]
-    return constants.value(constant), arg, on_left
+    is_plain = max(constant.ndim, arg.ndim) <= 2
+    return (constants.factor if is_plain else constants.value)(constant), arg, on_left
 
 
 def _is_one_row(selection: Selection) -> bool:
@@ -43,7 +44,9 @@ def whole_product(
     stage = MatrixProduct(constant, on_left, arg.shape, node.shape, arg.is_complex())
     if sp.issparse(constant):
         listed = selection.size * constant.size * inner / prod(constant.shape)
-        return stage if listed > 4 * (arg.size + node.size) and listed > 2 * constant.size else None
+        # A long list is slow to build even where it is no longer than the constant.
+        is_long = listed > min(2 * constant.size, max(_LONG_EXPANSION, constant.size / 2))
+        return stage if listed > 4 * (arg.size + node.size) and is_long else None
     if _is_one_row(selection):
         return None
     stored = np.count_nonzero(constant) if constant.size < 2**22 else constant.size

@@ -50,13 +50,16 @@ def find_cone(
     nuclear: list[cp.Variable],
     equalities: list[cp.Expression],
     constants: Constants,
+    is_symmetric: bool,
 ) -> Cone:
+    """`is_symmetric` says that a constraint makes the only variable its own adjoint."""
     if not statements:
         return _lift(variables, nuclear)
     named = statements[0].expression.variables()
     _reject_others(variables, lambda v: v.ndim == 2 and v.shape == named[0].shape[:1] * 2, named[0])
     bare = [statement.bare_variable(constants) for statement in statements]
-    if len(variables) == 1 and is_self_adjoint(variables[0]) and all(v is not None for v in bare):
+    is_symmetric = is_symmetric or (len(variables) == 1 and is_self_adjoint(variables[0]))
+    if is_symmetric and all(v is not None for v in bare):
         only = variables[0]
         layout = Layout(only.shape[0], only.is_complex(), {only.id: Placement(only, (Part(1),))})
         owner = next((s for s in statements if isinstance(s.owner, cp.Constraint)), statements[0])

@@ -11,9 +11,9 @@ _PROBES = 3
 
 
 def void_rows(
-    form: Form, operator: Operator, is_complex: bool, lengths: Array, offset: Array, partner: Array
+    form: Form, operator: Operator, is_complex: bool, lengths: Array, partner: Array
 ) -> tuple[Array, Array]:
-    """For each row, whether its coefficients have cancelled, and whether its constant has too.
+    """For each row, whether its coefficients have cancelled, and the size of their terms.
 
     The real and the imaginary row of a complex entry are each other's `partner`, and share their
     terms: the imaginary part of tr(A X) is what is left when those of a Hermitian A cancel.
@@ -26,7 +26,11 @@ def void_rows(
     for selection in (each for own in form.entries.values() for each in own):
         squares += np.bincount(selection.rows, np.abs(selection.coefs) ** 2, form.size)
     terms = np.maximum(np.sqrt(squares), np.maximum(lengths, lengths[partner]))
-    is_void = responses <= CANCELLED * terms
+    return responses <= CANCELLED * terms, terms
+
+
+def void_constants(offset: Array, lengths: Array, terms: Array, partner: Array) -> Array:
+    """For each row, whether its constant has cancelled too. Void rows have the length zero."""
     # The constant was probably computed from the same terms, for an X of the size that others ask.
-    asked = np.abs(quotient(offset, lengths))[~is_void].max(initial=0.0)
-    return is_void, np.abs(offset) <= 10 * CANCELLED * (asked * terms + np.abs(offset[partner]))
+    asked = np.abs(quotient(offset, lengths)).max(initial=0.0)
+    return np.asarray(np.abs(offset) <= 10 * CANCELLED * (asked * terms + np.abs(offset[partner])))

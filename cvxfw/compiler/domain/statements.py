@@ -9,6 +9,7 @@ from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.loops import stack_scalars
 from cvxfw.compiler.affine.rules import AFFINE_RULES, is_linear
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.domain.psd_statements import Statement
@@ -26,6 +27,8 @@ class Relation:
     expression: cp.Expression
     is_equality: bool
     constraint: cp.Constraint | None = None
+    #: Or each entry is one of these constraints.
+    stacked: tuple[cp.Constraint, ...] = ()
 
 
 @dataclass(eq=False)
@@ -33,6 +36,8 @@ class Statements:
     semidefinite: list[Statement] = field(default_factory=list)
     relations: list[Relation] = field(default_factory=list)
     nuclear: list[cp.Variable] = field(default_factory=list)
+    #: X == X.H, with the sign of X in its expression, where no rows are needed to keep it.
+    symmetries: list[tuple[cp.Constraint, float]] = field(default_factory=list)
 
 
 def sort_statements(problem: cp.Problem, constants: Constants) -> Statements:
@@ -51,7 +56,49 @@ def sort_statements(problem: cp.Problem, constants: Constants) -> Statements:
             found.relations.append(Relation(expression, is_equality, constraint))
         else:
             raise unsupported_constraint(constraint, f"it is a further cone ({kind.__name__})")
+    is_bare = all(each.bare_variable(constants) is not None for each in found.semidefinite)
+    if found.semidefinite and is_bare and len(problem.variables()) == 1:
+        signs = [_symmetry_sign(relation) for relation in found.relations]
+        found.symmetries = [
+            (r.constraint, s) for r, s in zip(found.relations, signs, strict=True) if s
+        ]
+        found.relations = [r for r, s in zip(found.relations, signs, strict=True) if not s]
+    found.relations = _with_loops_stacked(found.relations)
     return found
+
+
+def _symmetry_sign(relation: Relation) -> float:
+    """1 for X == X.H, −1 for X.H == X, and otherwise 0."""
+    if relation.constraint is None or type(relation.constraint) is not Equality:
+        return 0.0
+    sides = relation.constraint.args
+    for sign, (plain, other) in ((1.0, sides), (-1.0, sides[::-1])):
+        kinds = []
+        while type(other) is cp.conj or (type(other) is cp.transpose and other.axes is None):
+            kinds.append(type(other))
+            other = other.args[0]
+        if other is plain and isinstance(plain, cp.Variable) and kinds.count(cp.transpose) % 2:
+            return sign if kinds.count(cp.conj) % 2 or not plain.is_complex() else 0.0
+    return 0.0
+
+
+def _with_loops_stacked(relations: list[Relation]) -> list[Relation]:
+    """In the order of their first members."""
+    found: dict[int, Relation | None] = {}
+    for is_equality in (True, False):
+        own = [
+            k
+            for k, each in enumerate(relations)
+            if each.is_equality == is_equality
+            and each.constraint is not None
+            and is_linear(each.expression)
+        ]
+        for expression, positions in stack_scalars([relations[k].expression for k in own]):
+            members = tuple(relations[own[k]].constraint for k in positions)
+            found |= dict.fromkeys(own[k] for k in positions[1:])
+            if len(members) > 1:
+                found[own[positions[0]]] = Relation(expression, is_equality, None, members)
+    return [kept for k, each in enumerate(relations) if (kept := found.get(k, each))]
 
 
 def unsupported_constraint(constraint: cp.Constraint, reason: str) -> UnsupportedProblemError:

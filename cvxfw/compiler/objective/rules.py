@@ -20,6 +20,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from cvxfw.arrays import Traced
 from cvxfw.compiler.affine.indexing import reduced_axes, reduction_index
+from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.constants import Constants
 from cvxfw.model import closed_forms, functions, losses, spectral
 from cvxfw.model.closed_forms import ClosedForm
@@ -97,6 +98,14 @@ def _quad_over_lin(node: cp.Expression, _: Constants) -> Rule:
     return Rule(function, node.args, domains, closed_form)
 
 
+def _ratios(node: cp.Expression, _: Constants) -> Rule:
+    def closed_form() -> ClosedForm:
+        groups = reduction_index(node).repeat(1 + node.args[0].is_complex())
+        return partial(closed_forms.quad_over_lin, groups=groups, divisors=groups)
+
+    return Rule(functions.ratios, node.args, {1: Domain.POSITIVE}, closed_form)
+
+
 def _quad_form(node: cp.Expression, constants: Constants) -> Rule:
     matrix, is_complex = constants.value(node.args[1]), node.args[0].is_complex()
     form = partial(closed_forms.quad_form, matrix=matrix, is_complex=is_complex)
@@ -164,6 +173,7 @@ SMOOTH_RULES: dict[type, RuleMaker] = {
     **dict.fromkeys(NORMS, _p_norm),
     **dict.fromkeys((GeoMean, GeoMeanApprox), _geo_mean),
     cp.quad_over_lin: _quad_over_lin,
+    Ratios: _ratios,
     QuadForm: _quad_form,
     cp.log_sum_exp: _log_sum_exp,
     cp.rel_entr: _binary(functions.rel_entr, Domain.POSITIVE, [0, 1]),

@@ -7,6 +7,7 @@ import cvxpy as cp
 from cvxfw.arrays import dagger
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.objective.refusals import refusal
@@ -100,4 +101,4 @@ class SmoothnessPass:
             return self._constants.number(node.p) > 1
         if kind in NORMS:
             return bool(node.p > 1)
-        return kind in (cp.quad_over_lin, cp.huber) or kind in KINKED_RULES
+        return kind in (cp.quad_over_lin, Ratios, cp.huber) or kind in KINKED_RULES

@@ -5,7 +5,7 @@ CVXPY's own DCP check included, then see a small tree. A loop that is left alone
 one operator, only more slowly.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxfw.compiler.affine.indexing import reduced_axes
-from cvxfw.compiler.objective.separable import is_euclidean_norm
+from cvxfw.compiler.affine.ratios import Ratios
 
 _SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
 _ENTRYWISE = (AddExpression, NegExpression, cp.multiply, DivExpression, cp.real, cp.imag, cp.conj)
@@ -52,6 +52,24 @@ def stack_loops(node: cp.Expression, done: dict[int, cp.Expression] | None = Non
         )
         done[id(node)] = node if is_same else _with_args(node, args)
     return done[id(node)]
+
+
+def stack_scalars(nodes: list[cp.Expression]) -> Iterator[tuple[cp.Expression, list[int]]]:
+    """Like scalars joined into vectors, and the others as they are, with their positions."""
+    by_form: dict[Hashable, list[int]] = {}
+    for position, node in enumerate(nodes):
+        is_candidate = node.size == 1 and len(nodes) >= _SHORTEST_LOOP
+        by_form.setdefault(_form(node) if is_candidate else (position,), []).append(position)
+    for positions in by_form.values():
+        group = [nodes[position] for position in positions]
+        try:
+            if len(group) < _SHORTEST_LOOP:
+                raise _CannotStack
+            whole = _spread(_stacked(group), len(group), group[0].shape)
+        except _CannotStack:
+            yield from ((nodes[position], [position]) for position in positions)
+        else:
+            yield cp.vec(whole, order="C"), positions
 
 
 def _with_args(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
@@ -169,7 +187,13 @@ def _applied(node: cp.Expression, args: list[_Stack], count: int) -> cp.Expressi
         return cp.reshape(only, shape, order="C")
     if kind is cp.quad_over_lin and args[1].shared and not node.shape:
         return cp.quad_over_lin(_flattened(only), args[1].expression, axis=1)
-    if is_euclidean_norm(node) and not node.shape:
+    if kind is cp.quad_over_lin and not node.shape:
+        divisors = cp.vec(args[1].expression, order="C")
+        if not divisors.is_constant():
+            return Ratios(_flattened(only), divisors, axis=1)
+        if not divisors.parameters() and (divisors.value > 0).all():
+            return cp.quad_over_lin(_flattened(only), 1, axis=1) / divisors.value
+    if isinstance(node, cp.Pnorm) and node.p == 2 and not node.shape:
         return cp.norm(_flattened(only), 2, axis=1)
     raise _CannotStack
 

@@ -1,0 +1,66 @@
+"""The metric for uneven data, and the fixed diagonal, by their counts of steps."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks import instances
+from benchmarks.workloads import PsdCompletion
+from tests.helpers import reference, solve
+from tests.models import draw, hermitian
+
+
+@pytest.mark.parametrize("uneven", ["columns over three decades", "uncentred rows"])
+def test_uneven_rows_take_few_steps(uneven):
+    instance = instances.sensing("ls", 160, 3, uneven=uneven)
+    result = solve(instance.problem())
+    value, gap, _ = instance.certificate(result.factor)
+    assert gap <= 1e-6 * value
+    assert len(result.refinement) < 100
+
+
+def test_popular_rows_take_few_steps():
+    workload = PsdCompletion(3000, 0.5)
+    result = solve(workload.problem())
+    value, gap = workload.certificate(result.factor)
+    assert gap <= 1e-6 * value
+    assert len(result.refinement) < 55
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("spread", [0.0, 2.0])
+def test_a_fixed_diagonal_holds_exactly_with_the_duals_of_clarabel(is_complex, spread):
+    rng = np.random.default_rng(0)
+    X, diagonal = (
+        cp.Variable((12, 12), hermitian=is_complex, symmetric=not is_complex),
+        rng.lognormal(0, spread, 12),
+    )
+    cost, order = cp.trace(hermitian(rng, 12, is_complex) @ X), rng.permutation(12)
+    entries = cp.real(cp.diag(X)) if is_complex else cp.diag(X)
+    fixed = -3 * entries[order] == -3 * diagonal[order]
+    problem = cp.Problem(cp.Maximize(cp.real(cost) if is_complex else cost), [X >> 0, fixed])
+    expected, dual = reference(problem).value, fixed.dual_value
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(expected, rel=2e-6)
+    np.testing.assert_allclose(X.value.diagonal().real, diagonal, rtol=1e-13)
+    np.testing.assert_allclose(fixed.dual_value, dual, rtol=1e-2, atol=1e-3)
+
+
+def test_a_fixed_diagonal_finds_a_rank_above_its_start():
+    rng, n = np.random.default_rng(0), 60
+    planted = draw(rng, n, 10)
+    planted /= np.linalg.norm(planted, axis=1, keepdims=True)
+    basis, X = np.linalg.qr(planted)[0], cp.Variable((n, n), PSD=True)
+    cost = 2 * np.eye(n) - basis @ basis.T
+    problem = cp.Problem(cp.Minimize(cp.trace(cost @ X)), [cp.diag(X) == 1])
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(n, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_max_cut_with_isolated_nodes_and_a_hub(size):
+    weights = np.zeros((30, 30))
+    weights[0, 1:20] = weights[1:20, 0] = size * np.logspace(-3, 3, 19)
+    problem = instances.max_cut(np.diag(weights.sum(axis=1)) - weights)
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(weights.sum() / 2, rel=1e-6)
