@@ -12,10 +12,17 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks import instances, studies
+from benchmarks.max_cut import max_cut
 from benchmarks.measure import table
 from benchmarks.peers import PEERS
 from benchmarks.races import CONIC, OURS, UNREFINED, Maker, Timing, race
-from benchmarks.workloads import NuclearCompletion, PaperSensing, PsdCompletion, Tomography
+from benchmarks.workloads import (
+    NuclearCompletion,
+    PaperSensing,
+    PauliSample,
+    PsdCompletion,
+    Tomography,
+)
 
 HAND_WRITTEN = list(PEERS)
 OUTPUT = Path("build/bench")
@@ -62,9 +69,20 @@ def races(entries: dict[str, tuple[Maker, list[str]]]) -> str:
 
 
 def sensing(n: int) -> str:
-    rivals = [UNREFINED, *HAND_WRITTEN]
     return races(
-        {f"{s}, n = {n:,}": (partial(PaperSensing, s, n, 5), rivals) for s in instances.SETTINGS}
+        {
+            f"{s}, n = {n:,}": (partial(PaperSensing, s, n, 5), HAND_WRITTEN)
+            for s in instances.SETTINGS
+        }
+    )
+
+
+def uneven() -> str:
+    entries = {
+        name: (partial(PaperSensing, "ls", 150, 3, name), HAND_WRITTEN) for name in instances.UNEVEN
+    }
+    return races(
+        entries | {"power-law rows": (partial(PsdCompletion, 10_000, 0.5), HAND_WRITTEN[:2])}
     )
 
 
@@ -109,12 +127,16 @@ PARTS: dict[str, Callable[[], str]] = {
     "sensing-300": partial(sensing, 300),
     "sensing-1000": partial(sensing, 1000),
     "passes": studies.passes,
+    "first-call": studies.first_call,
+    "uneven": uneven,
     "ions": studies.ions,
     "tomography-8": partial(races, {"8 qubits": (partial(Tomography, 8), HAND_WRITTEN)}),
     "tomography-10": partial(races, {"10 qubits": (partial(Tomography, 10), [])}),
+    "pauli-12": partial(races, {"12 qubits": (partial(PauliSample, 12, 160_000), ["L-BFGS"])}),
+    "completion-million": partial(races, {"n = 10⁶": (partial(PsdCompletion, 10**6), [])}),
     "completion": completion,
     "sdplib": studies.sdplib,
-    "max-cut": studies.max_cut,
+    "max-cut": max_cut,
     "loops": studies.loops,
     "own-work": studies.own_work,
     "dask": studies.dask,

@@ -1,5 +1,7 @@
 """Measurements that are not races to a gap. Each returns a Markdown table."""
 
+import os
+import tempfile
 import time
 import timeit
 from collections.abc import Callable
@@ -11,8 +13,12 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks import instances
-from benchmarks.measure import isolated, peak_bytes, table
+from benchmarks.measure import isolated, table
 from cvxfw.model.iterate import Iterate
+from cvxfw.model.losses import Square
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.model.terms import Separable
 from cvxfw.operators.quad_forms import QuadForms
 from cvxfw.threads import own_threads
 
@@ -24,17 +30,33 @@ def fastest(task: Callable[[], object], repeats: int = 5) -> float:
 
 
 def passes() -> str:
-    A = instances.sensing("ls", 1000, 5).A
-    operator, factor, weights = QuadForms(A), A[:5].T.copy(), A[:, 0].copy()
-    read = fastest(lambda: A @ A[0], 10)
+    instance = instances.sensing("ls", 1000, 5)
+    A, term = instance.A, Separable(Square(), np.ones(len(instance.b)), -instance.b)
+    timings = {"`A @ v`": (read := fastest(lambda: A @ A[0], 20))}
     time.sleep(0.5)
-    with own_threads():
-        prepared = operator.prepare(factor)
-        forward = fastest(lambda: operator.prepare(factor), 10)
-        backward = fastest(lambda: operator.adjoint(weights)(prepared), 10)
-    timings = {"`A @ v`": read, "A Y": forward, "Aᵀ (w ∘ A Y), given A Y": backward}
+    for name, rows in (("one evaluation", A), ("the same on float32 rows", A.astype(np.float32))):
+        objective = Objective(QuadForms(rows), [term], False)
+        with own_threads():
+            timings[name] = fastest(partial(Point.at, objective, A[:5].T), 20)
     rows = [[name, f"{1000 * own:.0f} ms", f"{own / read:.1f}"] for name, own in timings.items()]
     return table(["pass over A", "time", "over a plain read"], rows)
+
+
+def _first_and_second(cache: str) -> list[str]:
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    instance = instances.sensing("ls", 300, 5)
+    times = timeit.repeat(lambda: instance.problem().solve(**OURS), number=1, repeat=2)
+    return [f"{seconds:.2f} s" for seconds in times]
+
+
+def first_call() -> str:
+    """Least squares at n = 300, in a new process."""
+    with tempfile.TemporaryDirectory() as cache:
+        rows = [
+            [state, *isolated(partial(_first_and_second, cache), 2, 600)]
+            for state in ("empty", "filled")
+        ]
+    return table(["the kernels' cache", "first solve", "second solve"], rows)
 
 
 def ions() -> str:
@@ -128,26 +150,6 @@ def sdplib() -> str:
         )
         rows.append([name, f"{ours:.2f} s", *shown])
     return table(["problem", "ours", "SCS", "ratio"], rows)
-
-
-def _large_max_cut() -> list[str]:
-    laplacian, began = instances.random_laplacian(10_000, 6), time.perf_counter()
-    problem = instances.max_cut(laplacian)
-    problem.solve(**OURS)
-    seconds, result = time.perf_counter() - began, problem.solver_stats.extra_stats
-    return [
-        "10,000",
-        result.status,
-        str(result.rank),
-        f"{seconds:.0f} s",
-        f"{peak_bytes() / 1e9:.2f} GB",
-    ]
-
-
-def max_cut() -> str:
-    return table(
-        ["nodes", "status", "rank", "time", "peak memory"], [isolated(_large_max_cut, 2, 3600)]
-    )
 
 
 def own_work() -> str:

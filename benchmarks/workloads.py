@@ -21,10 +21,16 @@ class Workload(ABC):
     n: int
     trace = 1.0
     is_complex = False
+    #: Whether the answer is the factor, so that building X.value is no part of the work.
+    is_factor_only = False
     data_bytes: int
 
     @abstractmethod
     def problem(self) -> cp.Problem: ...
+
+    def conic_problem(self) -> cp.Problem:
+        """The spelling that suits a conic solver best."""
+        return self.problem()
 
     @abstractmethod
     def loss(self, z: np.ndarray) -> tuple[float, np.ndarray]: ...
@@ -84,6 +90,16 @@ class PaperSensing(Workload):
 
     def problem(self) -> cp.Problem:
         return self.instance.problem()
+
+    def conic_problem(self) -> cp.Problem:
+        """Least squares as a quadratic form in the upper triangle."""
+        instance, (i, j) = self.instance, np.triu_indices(self.n)
+        if np.isfinite(instance.threshold):
+            return self.problem()
+        rows = instance.tau * self.A[:, i] * self.A[:, j] * np.where(i == j, 1, 2)
+        X = cp.Variable((self.n, self.n), PSD=True)
+        loss = cp.quad_form(X[i, j], cp.psd_wrap(rows.T @ rows)) / 2 - (instance.b @ rows) @ X[i, j]
+        return cp.Problem(cp.Minimize(loss / len(rows)), [cp.trace(X) == 1])
 
     def loss(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         return self.instance.loss(z)
@@ -293,6 +309,8 @@ class PsdCompletion(_Sampled):
 
     With `skew`, row i is sampled in proportion to i to the power −skew.
     """
+
+    is_factor_only = True
 
     def __init__(self, n: int, skew: float = 0.0) -> None:
         rng, self.n = np.random.default_rng(0), n

@@ -12,6 +12,7 @@ _INFIX = {
     "Inequality": " <= ",
 }
 _SPELLINGS = {
+    "Ratios": "quad_over_lin",
     **dict.fromkeys(("diag_mat", "diag_vec"), "diag"),
     **{name: name.lower() for name in ("Sum", "Trace", "Hstack", "Vstack", "Concatenate")},
     **dict.fromkeys(("GeoMean", "GeoMeanApprox"), "geo_mean"),

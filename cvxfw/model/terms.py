@@ -107,7 +107,8 @@ class Separable(Smooth):
             total = 0.0
             for block in blocks(start, stop, _CACHED_NUMBERS):
                 x, weights = self._argument(z[block], block), self._weights[block]
-                total += float(weights @ self._loss.value(x))
+                # BLAS takes no broadcast vector, and NumPy's own loop is several times slower.
+                total += float(np.ascontiguousarray(weights) @ self._loss.value(x))
                 np.multiply(weights, self._loss.slope(x), out=slope[block])
             return total
 

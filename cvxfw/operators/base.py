@@ -137,7 +137,7 @@ class Operator(ABC, Generic[Prepared]):
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
         """All the coefficients, or a random sample of them."""
-        count = min(self.size, max(_PROBES, 8 * _SAMPLE // self.n**2))
+        count = min(self.size, max(_PROBES, 2 * _SAMPLE // self.n**2))
         rows = np.arange(count) if count == self.size else rng.choice(self.size, count, False)
         parts = []
         for row in rows:

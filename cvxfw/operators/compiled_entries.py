@@ -31,7 +31,8 @@ def sweep(
         value = sparse.sweep_narrow_entries(rows, cols, start, stop, table, code, z, slope)
         return value, table[:, sparse.NARROW :][:, :width]
 
-    values, totals = zip(*over_ranges(share, len(rows), 1), strict=True)
+    # Each thread has a total of its own, which must stay small beside its share of the data.
+    values, totals = zip(*over_ranges(share, len(rows), 8 * n), strict=True)
     return sum(values), np.ascontiguousarray(reduce(np.add, totals) / 2).view(factor.dtype)
 
 
@@ -47,7 +48,7 @@ def pair(rows: Array, cols: Array, left: Array, right: Array) -> Array:
         own = slice(start, stop)
         sparse.gather_entries(rows[own], cols[own], first, second, result[own])
 
-    over_ranges(fill, len(rows), 1)
+    over_ranges(fill, len(rows), _STRIP)
     return result
 
 

@@ -131,7 +131,7 @@ class CompiledSparseRows(SparseRows):
             outputs = projections, z, slope, total, total[0].copy()
             return sparse.sweep_rows(matrix, start, stop, factor, code, *outputs), total  # type: ignore[arg-type]
 
-        values, totals = zip(*over_ranges(share, self.count, 1), strict=True)
+        values, totals = zip(*over_ranges(share, self.count, self.n), strict=True)
         return projections, sum(values), reduce(np.add, totals)
 
 

@@ -26,7 +26,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxfw.compiler.affine.indexing import reduced_axes
 from cvxfw.compiler.affine.ratios import Ratios
 
-_SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
+SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
 _ENTRYWISE = (AddExpression, NegExpression, cp.multiply, DivExpression, cp.real, cp.imag, cp.conj)
 
 
@@ -45,7 +45,7 @@ def stack_loops(node: cp.Expression, done: dict[int, cp.Expression] | None = Non
     """An equal expression; the same object if it has no loop."""
     done = {} if done is None else done
     if id(node) not in done:
-        args = _joined(node) if len(node.args) >= _SHORTEST_LOOP else None
+        args = _joined(node) if len(node.args) >= SHORTEST_LOOP else None
         args = [stack_loops(arg, done) for arg in node.args] if args is None else args
         is_same = len(args) == len(node.args) and all(
             new is old for new, old in zip(args, node.args, strict=True)
@@ -58,12 +58,11 @@ def stack_scalars(nodes: list[cp.Expression]) -> Iterator[tuple[cp.Expression, l
     """Like scalars joined into vectors, and the others as they are, with their positions."""
     by_form: dict[Hashable, list[int]] = {}
     for position, node in enumerate(nodes):
-        is_candidate = node.size == 1 and len(nodes) >= _SHORTEST_LOOP
-        by_form.setdefault(_form(node) if is_candidate else (position,), []).append(position)
+        by_form.setdefault(_form(node) if node.size == 1 else (position,), []).append(position)
     for positions in by_form.values():
         group = [nodes[position] for position in positions]
         try:
-            if len(group) < _SHORTEST_LOOP:
+            if len(group) < SHORTEST_LOOP:
                 raise _CannotStack
             whole = _spread(_stacked(group), len(group), group[0].shape)
         except _CannotStack:
@@ -92,7 +91,7 @@ def _joined(node: cp.Expression) -> list[cp.Expression] | None:
     args = []
     for group in groups:
         try:
-            if len(group) < _SHORTEST_LOOP:
+            if len(group) < SHORTEST_LOOP:
                 raise _CannotStack
             whole = _spread(_stacked(group), len(group), group[0].shape)
             args.append(cp.vec(whole, order="C") if type(node) is Hstack else cp.sum(whole, axis=0))

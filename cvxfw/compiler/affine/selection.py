@@ -10,6 +10,8 @@ from cvxfw.arrays import Array, scatter_add
 
 #: Below this many entries, sorting them beats the overhead of a sparse matrix.
 _FEW = 2000
+#: From this many entries on, equal coefficients are kept as one number.
+_LONG = 4096
 
 
 class Selection(NamedTuple):
@@ -29,8 +31,7 @@ class Selection(NamedTuple):
         if is_complex:
             rows = np.arange(first_row, first_row + 2 * size)
             return cls(rows, np.repeat(index, 2), np.tile([1, -1j], size))
-        ones = np.ones(size) if size < 4096 else np.broadcast_to(1.0, size)
-        return cls(index + first_row if first_row else index, index, ones)
+        return cls(index + first_row if first_row else index, index, uniform(1.0, size))
 
     @classmethod
     def joined(cls, parts: list["Selection"]) -> "Selection":
@@ -92,6 +93,10 @@ class Selection(NamedTuple):
         return Selection(self.rows.repeat(2), index, coefs).nonzero()
 
 
+def uniform(value: float, size: int) -> Array:
+    return np.full(size, value) if size < _LONG else np.broadcast_to(value, size)
+
+
 def _is_uniform(values: Array | float) -> bool:
     """Whether one number stands for all. Kept so, it saves a vector as long as the data."""
     return not any(getattr(values, "strides", ()))
@@ -105,7 +110,7 @@ def picked(values: Array, chosen: Array | slice) -> Array:
 
 
 def entrywise(function: Callable[..., Array], values: Array, *others: Array | float) -> Array:
-    if _is_uniform(values) and values.size and all(map(_is_uniform, others)):
+    if values.size >= _LONG and _is_uniform(values) and all(map(_is_uniform, others)):
         first = function(*(np.asarray(own).flat[0] for own in (values, *others)))
         return np.broadcast_to(first, values.shape)
     return function(values, *others)

@@ -9,7 +9,7 @@ from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.builder import nuclear_argument
-from cvxfw.compiler.affine.loops import stack_scalars
+from cvxfw.compiler.affine.loops import SHORTEST_LOOP, stack_scalars
 from cvxfw.compiler.affine.rules import AFFINE_RULES, is_linear
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.domain.psd_statements import Statement
@@ -56,9 +56,9 @@ def sort_statements(problem: cp.Problem, constants: Constants) -> Statements:
             found.relations.append(Relation(expression, is_equality, constraint))
         else:
             raise unsupported_constraint(constraint, f"it is a further cone ({kind.__name__})")
-    is_bare = all(each.bare_variable(constants) is not None for each in found.semidefinite)
-    if found.semidefinite and is_bare and len(problem.variables()) == 1:
-        signs = [_symmetry_sign(relation) for relation in found.relations]
+    signs = [_symmetry_sign(relation) for relation in found.relations]
+    is_bare = (each.bare_variable(constants) is not None for each in found.semidefinite)
+    if any(signs) and found.semidefinite and len(problem.variables()) == 1 and all(is_bare):
         found.symmetries = [
             (r.constraint, s) for r, s in zip(found.relations, signs, strict=True) if s
         ]
@@ -84,6 +84,8 @@ def _symmetry_sign(relation: Relation) -> float:
 
 def _with_loops_stacked(relations: list[Relation]) -> list[Relation]:
     """In the order of their first members."""
+    if len(relations) < SHORTEST_LOOP:
+        return relations
     found: dict[int, Relation | None] = {}
     for is_equality in (True, False):
         own = [

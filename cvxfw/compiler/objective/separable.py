@@ -10,6 +10,7 @@ from scipy.special import xlogy
 from cvxfw.arrays import Array
 from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.rules import is_linear
+from cvxfw.compiler.affine.selection import uniform
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.naming import describe
@@ -59,7 +60,7 @@ def _spread(node: cp.Expression, weights: Array) -> Array:
     """The weight of each entry of the argument of a sum."""
     check_size(node.args[0].size, node.args[0])
     if node.size == 1:
-        return np.broadcast_to(weights[0], node.args[0].size)
+        return uniform(weights[0], node.args[0].size)
     return np.asarray(weights[reduction_index(node)])
 
 

@@ -49,7 +49,9 @@ class LbfgsRun:
         budget: int,
         is_similar: bool,
     ) -> Generator[Descent, None, Refined]:
-        self._memory = self._memory if is_similar else None
+        if not is_similar:
+            self._memory = None
+            self._metrics.note_change()
         settings, cost, face = task.settings, peek_cost(point.objective), Face(point)
         first_peek = TUNING.first_peek + TUNING.peek_spacing * cost
         at = self._interrupted or _Schedule(typical_curvature(face, settings.rng), first_peek)
@@ -77,7 +79,7 @@ class LbfgsRun:
                 if self._metrics.is_due and (tangent := self._metrics.renewed(point, settings.rng)):
                     growth = tangent.growth(point, settings.rng) if task.may_change_rank else None
                     if growth:
-                        self._metrics.note_new_rank()
+                        self._metrics.note_change()
                         return ended(move=growth)
                 # A look outside is worth its cost only while the end is far at the present rate.
                 is_far = digits * at.step > cost * (at.first_digits - digits)
@@ -119,7 +121,7 @@ class LbfgsRun:
             return None
         if drop := (drop_columns if tangent else due_drop)(face, columns):
             self._interrupted = at
-            self._metrics.note_new_rank()
+            self._metrics.note_change()
         else:
             at.next_drop = at.step + max(3, at.step // 2)
         return drop

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger, fits_densely, gaussian, inner, norm, row_norms
 from cvxfw.model.point import Point
+from cvxfw.model.projections import Augmented
 from cvxfw.solver.growth import LEAST_GROWTH
 from cvxfw.solver.refinement.tuning import TUNING
 
@@ -43,6 +44,10 @@ def uneven_metric(
     is_dense = objective.operator.has_rank_one_rows and fits_densely(
         (8, objective.n, objective.n), objective.is_complex
     )
+    # A diagonal metric doubled the steps under penalties. Free columns come with too many rows.
+    is_penalised = any(isinstance(term, Augmented) for term in objective.terms)
+    if not is_dense and (is_penalised or objective.has_free_columns):
+        return None
     found = (_dense if is_dense else _diagonal)(point, level, rng, is_known)
     if found is None:
         return None

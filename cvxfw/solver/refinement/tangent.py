@@ -92,7 +92,7 @@ class Metrics:
 
     def __init__(self) -> None:
         self._metric: Metric | None = None
-        #: The steps so far, and their count when the rank last changed and when a metric is due.
+        #: The steps so far, at the last change of the rank or of f, and when a metric is due.
         self.steps, self._changed, self._due = 0, 0, float(TUNING.first_metric)
 
     @property
@@ -109,7 +109,7 @@ class Metrics:
         self._due = self.steps + life if self._metric else np.inf
         return self.at(point)
 
-    def note_new_rank(self) -> None:
+    def note_change(self) -> None:
         self._changed = self.steps
         if self._metric:
             self._due = min(self._due, self.steps + TUNING.metric_life)
