@@ -81,6 +81,7 @@ CASES: dict[str, Callable[[], Task]] = {
         )
         for name in instances.UNEVEN
     },
+    "few-rows": partial(solving, instances.sensing("nosc", 300, 1, oversampling=5).problem),
     "power-law": lambda: solving(workloads.PsdCompletion(10_000, 0.5).problem),
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
     "tomography-7": lambda: solving(workloads.Tomography(7).problem),

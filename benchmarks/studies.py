@@ -138,7 +138,7 @@ def _until_accurate(name: str, choices: list[dict], cap: float) -> float | None:
 
 
 def sdplib() -> str:
-    rows, cap = [], 90.0
+    rows, cap = [], 15.0
     for name in instances.SDPLIB_OPTIMA:
         ours = isolated(partial(_until_accurate, name, [OURS], cap), 2, 2 * cap)
         choices = [{"solver": cp.SCS, "eps": 10.0**-k, "time_limit_secs": cap} for k in (5, 6, 7)]

@@ -40,6 +40,8 @@ class LbfgsRun:
         self._memory: tuple[Lbfgs, Array] | None = None
         self._interrupted: _Schedule | None = None
         self._metrics = Metrics()
+        #: The highest rank at which a missing direction was reported, and the evidence required.
+        self._rank_at_stop, self._caution = 0, TUNING.caution
 
     def run(
         self,
@@ -87,8 +89,7 @@ class LbfgsRun:
                     at.next_peek = TUNING.peek_spacing * at.step + cost
                     outside = peek(point, settings.rng)
                     task = replace(task, eigengap=max(outside, 0.0) if outside < np.inf else None)
-                    # With a direction missing, more accuracy on this face would be wasted.
-                    if outside < -TUNING.caution * max(face.residual_size(), aim):
+                    if self._lacks_direction(face, outside, aim):
                         return ended()
                 precondition = tangent or Preconditioner(face, at.beta, at.beta)
                 del face  # It would keep this point's measurements until the next look.
@@ -114,6 +115,15 @@ class LbfgsRun:
             yield Descent(Refinement.LBFGS, point, gap, step_cost(point))
             gap = np.nan
         return ended(is_slow=True)
+
+    def _lacks_direction(self, face: Face, outside: float, needed: float) -> bool:
+        """Whether to stop for a step that raises the rank, since accuracy here would be wasted."""
+        if outside >= -self._caution * max(face.residual_size(), needed):
+            return False
+        rank = len(face.weights)
+        self._caution *= 1 if rank > self._rank_at_stop else TUNING.caution_growth
+        self._rank_at_stop = max(rank, self._rank_at_stop)
+        return True
 
     def _drop(self, face: Face, tangent: Tangent | None, at: _Schedule) -> Move | None:
         columns = tangent.surplus() if tangent else surplus(face, at.beta, TUNING.largest_drop)

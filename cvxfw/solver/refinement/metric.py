@@ -69,7 +69,11 @@ def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool)
     if not is_known:
         probes = gaussian(rng, (objective.n, TUNING.spread_probes), objective.is_complex)
         product = operator.times(weights)(probes)
-        if not (norm(product) * norm(probes)) ** 2 > TUNING.uneven * inner(probes, product) ** 2:
+        # Few rows, or a few long ones, make C uneven by chance, and then the model does harm.
+        shares = np.abs(weights * point.z)
+        noise = 1 + objective.n * inner(shares, shares) / shares.sum() ** 2
+        least = TUNING.uneven * noise * inner(probes, product) ** 2
+        if not (norm(product) * norm(probes)) ** 2 > least:
             return None
     matrix = operator.matrix(weights)
     # Columns may differ by more decades than eigenvalues can resolve.

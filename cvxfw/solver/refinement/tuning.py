@@ -42,8 +42,10 @@ class RefinementTuning:
     progress: float = 0.7
     newton_patience: int = 3
     lbfgs_patience: int = 40
-    #: A direction is missing if it falls by this share of the face's own gradient.
+    #: A direction is missing if it falls by this share of the face's own gradient. An unconverged
+    #: face can feign that, so the share grows whenever a stop brought no rank.
     caution: float = 0.5
+    caution_growth: float = 3.0
     #: The first look outside comes after this many steps beyond its own cost; later ones thin out.
     first_peek: int = 5
     peek_spacing: float = 1.5
