@@ -68,11 +68,13 @@ def _ours(cap: float, refine: bool, workload: Workload) -> Timing:
     result = problem.solver_stats.extra_stats
     if result.status != "optimal":
         return Timing(None, cap)
+    workload.prepare_for_peers()
     value, gap = workload.certificate(result.factor)
     return Timing(seconds if meets_gap(value, gap) else None, cap, peak, 0.0, value, result.rank)
 
 
 def _peer(cap: float, name: str, variant: int, ours: Timing, workload: Workload) -> Timing:
+    workload.prepare_for_peers()
     referee = Referee(workload, ours.value, cap)
     try:
         PEERS[name][variant](workload, ours.rank, referee)
@@ -82,6 +84,7 @@ def _peer(cap: float, name: str, variant: int, ours: Timing, workload: Workload)
 
 
 def _conic(cap: float, name: str, workload: Workload) -> Timing:
+    workload.prepare_for_peers()
     for tolerance in _CONIC_TOLERANCES:
         settings = {"eps": tolerance, "time_limit_secs": cap}
         if name == "CLARABEL":

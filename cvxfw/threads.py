@@ -10,9 +10,14 @@ from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from cvxfw.arrays import Array
+
 T = TypeVar("T")
+#: Handing work to a thread costs about as much as a tenth of this many multiply-adds.
+_LEAST_SHARE = 2**22
 
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
@@ -105,6 +110,16 @@ def over_ranges(work: Callable[[int, int], T], total: int, grain: int) -> list[T
         team[0].submit(copy_context().run, work, start, stop) for start, stop in pairwise(edges[1:])
     ]
     return [work(0, edges[1]), *(future.result() for future in others)]
+
+
+def shared_product(left: Array, right: Array) -> Array:
+    """`left @ right`, with the rows of a large one shared among the threads."""
+    if left.size * right.shape[1] < 2 * _LEAST_SHARE:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    grain = _LEAST_SHARE // right.size
+    over_ranges(lambda a, b: np.matmul(left[a:b], right, out=out[a:b]), len(left), grain)
+    return out
 
 
 def blocks(start: int, stop: int, length: int) -> Iterator[slice]:

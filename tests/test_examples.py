@@ -119,6 +119,7 @@ def test_the_peers_reach_our_answer(kind):
         "completion": lambda: workloads.PsdCompletion(150),
     }[kind]()
     ours = solve(workload.problem())
+    workload.prepare_for_peers()
     assert peers.meets_gap(*workload.certificate(ours.factor))
     for peer in (variant for variants in peers.PEERS.values() for variant in variants):
         referee = peers.Referee(workload, ours.value, time_cap=np.inf)

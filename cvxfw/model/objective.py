@@ -93,5 +93,7 @@ class Objective:
     def center(self) -> Array:
         """The measurements of I/n."""
         if "center" not in self._shared:
-            self._shared["center"] = self.operator.of_identity() / self.n
+            self._shared["center"] = np.zeros(self.operator.size)
+            identity = self.operator.of_identity()
+            np.divide(identity, self.n, out=self._shared["center"], where=identity != 0)
         return self._shared["center"]

@@ -171,7 +171,8 @@ class Separable(Smooth):
 
 
 def _sum_and_slopes(loss: Loss, weights: Array, x: Array) -> tuple[float, Array]:
-    x = x if weights.all() else np.where(weights, x, 1)
+    # Zero counts are common and irregular, so that choosing by them is the slowest step.
+    x = x if x.min(initial=1) > 0 or weights.all() else np.where(weights, x, 1)
     return float(weights @ loss.value(x)), weights * loss.slope(x)
 
 

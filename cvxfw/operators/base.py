@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, private_rng
 from cvxfw.operators.fusion import Summand
+from cvxfw.threads import shared_product
 
 #: Whatever an operator computes once from a factor and then reuses, such as the product A Y.
 Prepared = TypeVar("Prepared")
@@ -177,12 +178,12 @@ class MatrixOperator(Operator[Array]):
     def of_matrix(self, matrix: Array) -> Array: ...
 
     def pair(self, left: Array, right: Array) -> Array:
-        product = left @ dagger(right)
+        product = shared_product(left, dagger(right))
         return self.of_matrix(product if left is right else hermitian_part(product))
 
     def adjoint(self, weights: Array) -> Callable[[Array], Array]:
         matrix = self.matrix(weights)
-        return lambda factor: matrix @ factor
+        return lambda factor: shared_product(matrix, factor)
 
     def of_identity(self) -> Array:
         return self.of_matrix(np.eye(self.n))

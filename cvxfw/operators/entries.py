@@ -15,8 +15,6 @@ from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
-#: An entry costs NumPy at least as much as this many numbers of a dense row.
-_LEAST_WIDTH = 16
 
 
 class Entries(Operator[Array]):
@@ -49,7 +47,10 @@ class Entries(Operator[Array]):
         return self._real_part(matrix.take(self._flat))
 
     def of_identity(self) -> Array:
-        return self._real_part((self.rows == self.cols).astype(float))
+        # Pages of zeros that are never written take no memory.
+        result = np.zeros(self.size)
+        result[self.rows == self.cols] = 1
+        return self._real_part(result)
 
     def of_diagonal(self, diagonal: Array) -> Array:
         return self.of_identity() * diagonal[self.rows]
@@ -73,9 +74,8 @@ class Entries(Operator[Array]):
         def apply(factor: Array) -> Array:
             if self.is_fused(factor.shape[1]):
                 loss = RowLoss(LINEAR, weights)
-                return compiled_entries.sweep(self.rows, self.cols, factor, loss, NOTHING, NOTHING)[
-                    1
-                ]
+                swept = compiled_entries.sweep(self.rows, self.cols, factor, loss, NOTHING, NOTHING)
+                return swept[1]
             both = halves()
 
             def some_halves(start: int, stop: int) -> Array:
@@ -88,7 +88,8 @@ class Entries(Operator[Array]):
 
     def is_fused(self, columns: int) -> bool:
         is_plain = self.phases is None and not (self._is_dense or self._is_diagonal)
-        return is_plain and self.size * max(2 * columns, _LEAST_WIDTH) >= LEAST_NUMBERS
+        width = max(2 * columns, compiled_entries.LEAST_WIDTH)
+        return is_plain and self.size * width >= LEAST_NUMBERS
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array

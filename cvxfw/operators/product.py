@@ -5,13 +5,16 @@ from math import prod
 
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, dagger
 from cvxfw.operators.base import MatrixOperator
-from cvxfw.threads import blocks, over_ranges
+from cvxfw.operators.fusion import Summand, only_loss
+from cvxfw.threads import blocks, over_ranges, shared_product
 
 # Neighbours are merged up to this many coordinates: fewer sweeps over memory, at little more work.
 _MERGED_WIDTH = 16
 _BLOCK_ROWS = 2048
+#: So many outcomes stay in the second cache with their losses, and so many no longer fit the last.
+_CACHED_OUTCOMES, _LEAST_FUSED = 2**15, 2**18
 
 
 class ProductMeasurement(MatrixOperator):
@@ -36,12 +39,42 @@ class ProductMeasurement(MatrixOperator):
         self._paired_axes = [axis + offset for axis in range(count) for offset in (0, count)]
 
     def of_matrix(self, matrix: Array) -> Array:
-        paired = matrix.reshape(self._dimensions * 2).transpose(self._paired_axes)
-        coordinates = _apply(self._to_coordinates, paired).real
-        return _apply(self._to_outcomes, np.ascontiguousarray(coordinates))
+        return _apply(self._to_outcomes, self._coordinates(matrix))
 
     def matrix(self, weights: Array) -> Array:
-        coordinates = _apply_adjoint(self._to_outcomes, weights)
+        return self._from_coordinates(_apply_adjoint(self._to_outcomes, weights))
+
+    def is_fused(self, columns: int) -> bool:
+        return self.size >= _LEAST_FUSED
+
+    def sweep(
+        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        """The last subsystem's outcomes meet the loss, and go back, while they are in the cache."""
+        if (loss := only_loss(terms, scales)) is None:
+            return super().sweep(factor, terms, scales, z, slope)
+        *earlier, last = self._to_outcomes
+        coordinates = self._coordinates(shared_product(factor, dagger(factor)))
+        partial = _apply(earlier, coordinates).reshape(last.shape[1], -1)
+
+        def share(start: int, stop: int) -> float:
+            value = 0.0
+            for block in blocks(start, stop, _CACHED_OUTCOMES // len(last) + 1):
+                rows = slice(block.start * len(last), block.stop * len(last))
+                own, raw = loss.within(rows), partial[:, block].T @ last.T
+                value += own.evaluate(raw.ravel(), z[rows], slope[rows])
+                partial[:, block] = last.T @ (own.scales * slope[rows]).reshape(raw.shape).T
+            return value
+
+        value = sum(over_ranges(share, partial.shape[1], _BLOCK_ROWS))
+        gradient = self._from_coordinates(_apply_adjoint(earlier, partial))
+        return factor, value, shared_product(gradient, factor)
+
+    def _coordinates(self, matrix: Array) -> Array:
+        paired = matrix.reshape(self._dimensions * 2).transpose(self._paired_axes)
+        return np.ascontiguousarray(_apply(self._to_coordinates, paired).real)
+
+    def _from_coordinates(self, coordinates: Array) -> Array:
         paired = _apply_adjoint(self._to_coordinates, coordinates.astype(complex))
         tensor = paired.reshape(np.repeat(self._dimensions, 2))
         return tensor.transpose(np.argsort(self._paired_axes)).reshape(self.n, self.n)

@@ -61,7 +61,8 @@ def peek_cost(objective: Objective) -> float:
 
 def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The lowest eigenpairs of the gradient, good enough for a start. The point needs no factor."""
-    objective, width, depth = point.objective, TUNING.start_width, TUNING.start_depth
+    objective, width = point.objective, TUNING.start_width
+    depth = max(TUNING.start_depth, round(TUNING.depth_by_decade * np.log10(objective.n)))
     if objective.n <= TUNING.always_dense:
         values, vectors = lowest_eigenpairs(objective.operator.matrix(point.slope), count)
     elif _is_dense(objective, 2 * depth):

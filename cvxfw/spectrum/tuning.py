@@ -21,6 +21,8 @@ class SpectrumTuning:
     #: The block Krylov space of a start. Refinement mends what it misses.
     start_width: int = 8
     start_depth: int = 5
+    #: A random vector's overlap with the answer falls as n grows, which further depth makes up.
+    depth_by_decade: float = 1.4
     #: From this order on, LAPACK is faster on all cores than on one.
     threaded_order: int = 500
     #: A gap that is too large need only be known within this factor.

@@ -17,7 +17,7 @@ from cvxfw import threads
 from cvxfw.arrays import gaussian
 from cvxfw.model import losses, point
 from cvxfw.model.terms import Separable
-from cvxfw.operators import compiled_rows, entries, rows
+from cvxfw.operators import compiled_rows, entries, product, rows
 from cvxfw.operators.base import Operator
 from cvxfw.operators.compiled_entries import cache_order
 from cvxfw.operators.quad_forms import QuadForms
@@ -97,6 +97,16 @@ def test_a_pass_over_entries_matches_numpy(always_compiled, is_complex):
         units = np.einsum("ki,kj->kij", np.eye(n)[i], np.eye(n)[j])
         factor = gaussian(rng, (n, columns), is_complex)
         check_pass(entries.Entries(n, i, j), (units + units.mT) / 2, factor, loss, rng)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_pass_over_a_product_measurement_matches_numpy(monkeypatch, loss):
+    monkeypatch.setattr(product, "_CACHED_OUTCOMES", 20)
+    monkeypatch.setattr(product, "_LEAST_FUSED", 0)
+    rng = np.random.default_rng(0)
+    povms = [(K := gaussian(rng, (m, d, d), True)) @ K.conj().mT for m, d in [(5, 2), (7, 3)]]
+    factor = gaussian(rng, (6, 2), True)
+    check_pass(product.ProductMeasurement(povms), np.kron(*povms), factor, loss, rng)
 
 
 def test_the_order_for_the_cache_keeps_every_entry():

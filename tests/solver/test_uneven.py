@@ -22,6 +22,7 @@ def test_uneven_rows_take_few_steps(uneven):
 def test_popular_rows_take_few_steps():
     workload = PsdCompletion(3000, 0.5)
     result = solve(workload.problem())
+    workload.prepare_for_peers()
     value, gap = workload.certificate(result.factor)
     assert gap <= 1e-6 * value
     assert len(result.refinement) < 55

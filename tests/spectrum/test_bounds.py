@@ -77,6 +77,7 @@ def test_the_single_precision_gap_is_sound(setting, scale):
 
 def test_completion_on_the_matrix_free_path():
     workload = PsdCompletion(1200)
+    workload.prepare_for_peers()
     result = solve(workload.problem())
     z = workload.pair(result.factor, result.factor)
     slope = workload.loss(z)[1]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from cvxfw.arrays import Array, dagger, inner, pack, unpack
+from cvxfw.threads import shared_product
 
 _MEMORY_BYTES = 2**29
 
@@ -27,7 +28,7 @@ class Lbfgs:
         nearest, memory = left @ right, Lbfgs(new, length)
         for age in range(max(self.count - self._length, 0), self.count):
             pair = (rows[age % self._length] for rows in (self._moves, self._changes))
-            memory.remember(*(self._matrix(flat) @ nearest for flat in pair))
+            memory.remember(*(shared_product(self._matrix(flat), nearest) for flat in pair))
         return memory
 
     def remember(self, move: Array, change: Array) -> None:

@@ -96,9 +96,11 @@ def _diagonal(
     operator, hessian = point.objective.operator, point.objective.hessian(point.z)
 
     def probed() -> Array:
-        signs = 2.0 * rng.integers(2, size=operator.size, dtype=bool) - 1
-        signs *= np.sqrt(np.abs(hessian(signs)))
-        return row_norms(operator.adjoint(signs)(point.prepared)) ** 2
+        signs = 2 * rng.integers(2, size=operator.size, dtype=bool).view(np.int8) - 1
+        weights = hessian(signs)
+        np.sqrt(np.abs(weights, out=weights), out=weights)
+        weights *= signs
+        return row_norms(operator.adjoint(weights)(point.prepared)) ** 2
 
     diagonal = probed()
     # One probe of so few columns is uneven by itself.

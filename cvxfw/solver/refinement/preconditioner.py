@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, inner
 from cvxfw.model.face import Face
+from cvxfw.threads import shared_product
 
 
 class Preconditioner:
@@ -16,6 +17,7 @@ class Preconditioner:
 
     def __init__(self, face: Face, beta: float, curvatures: Array | float) -> None:
         self._basis, self._rotation = face.basis, face.rotation
+        self._adjoint, self._back = dagger(face.basis), dagger(face.rotation)
         s = face.weights
         # The size of the gradient on each eigenvector damps the model, and vanishes at the optimum.
         inside = np.linalg.norm(face.inside, axis=0)
@@ -26,13 +28,14 @@ class Preconditioner:
         floor = 1e-14 * max(within.max(), outward.max()) or 1.0
         outward = 0.5 / np.maximum(outward, floor)
         self._within = 0.5 / np.maximum(within, floor) - outward
-        self._outward = (face.rotation * outward) @ dagger(face.rotation)
+        self._outward = outward
 
     def __call__(self, gradient: Array) -> Array:
-        inside = self._within * ((dagger(self._basis) @ gradient) @ self._rotation)
-        result = gradient @ self._outward
-        result += self._basis @ (inside @ dagger(self._rotation))
-        return result
+        rotated = shared_product(gradient, self._rotation)
+        inside = self._within * shared_product(self._adjoint, rotated)
+        rotated *= self._outward
+        rotated += shared_product(self._basis, inside)
+        return shared_product(rotated, self._back)
 
 
 def typical_curvature(face: Face, rng: np.random.Generator) -> float:
