@@ -25,8 +25,6 @@ class AccuracyTuning:
     floor_margin: float = 1e3
     #: Where the measurements vanish at the optimum, this share of those at I/n stands in.
     center_share: float = 0.1
-    #: Against a provisional trace bound, it is enough to know this share of the bound's price.
-    cramped_share: float = 0.3
 
 
 TUNING = AccuracyTuning()
@@ -78,17 +76,12 @@ class Accuracy:
     def target(self) -> Target:
         """For a model without multipliers."""
 
-        def needed(point: Point) -> float:
-            aim = self.gap(point.value, point)
-            is_cramped = self.is_cramped(point.factor)
-            return max(aim, -TUNING.cramped_share * point.level) if is_cramped else aim
-
         def figures(point: Point, gap: float) -> Figures:
             return Figures(
                 point.value + self.model.constant, gap, 0.0, self.gap(point.value, point)
             )
 
-        return Target(needed, figures)
+        return Target(lambda point: self.gap(point.value, point), figures)
 
     @cached_property
     def _center_value(self) -> float:

@@ -40,8 +40,6 @@ class MultiplierTuning:
         (200, 0.6, 2.0),
         (np.inf, 0.9, 2.0),
     )
-    #: Where the gradient vanishes at the start, this share of its terms sets the first penalty.
-    least_pull: float = 1e-3
 
 
 TUNING = MultiplierTuning()
@@ -76,7 +74,7 @@ def minimise_with_multipliers(
         if outcome.is_met:
             return outcome, estimate
         point = point.under(model.objective)
-    penalty = estimate.penalty or _first_penalty(model, point, accuracy, settings.rng)
+    penalty = estimate.penalty or _first_penalty(model, point, settings.rng)
     multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
     last_error, best_excess, fruitless = np.inf, np.inf, 0
     while True:
@@ -108,15 +106,13 @@ def minimise_with_multipliers(
         last_error, best_excess = error or np.inf, min(best_excess, excess)
 
 
-def _first_penalty(
-    model: Model, start: Point, accuracy: Accuracy, rng: np.random.Generator
-) -> float:
+def _first_penalty(model: Model, start: Point, rng: np.random.Generator) -> float:
     """The size of the objective's gradient over the size of X, both in the Frobenius norm."""
     probe = gaussian(rng, (model.n, 4), model.is_complex)
     product = model.operator.adjoint(start.slope)(model.operator.prepare(probe))
     product = product - float(start.slope @ model.smooth.center) * probe
     pull = norm(product) / norm(probe) * model.n**0.5
-    return max(pull, TUNING.least_pull * accuracy.terms(start)) * model.n**0.5 or 1.0
+    return pull * model.n**0.5 or 1.0
 
 
 def _growth(outcome: Outcome, contraction: float) -> float:

@@ -46,7 +46,6 @@ def test_at_an_exact_fit_the_aim_is_near_rounding_error():
     assert 1e-14 < aim(accuracy(misfit([0.8, 0.2]))) < 1e-11
 
 
-def test_strictness_tightens_it_and_a_cramped_point_loosens_it():
+def test_strictness_tightens_it():
     plain = accuracy(misfit([1.8, 0.2]))
     assert aim(replace(plain, strictness=0.1)) == pytest.approx(aim(plain) / 10)
-    assert aim(replace(plain, is_cramped=lambda _: True)) > 0.1

@@ -39,7 +39,7 @@ def by_newton(
         if task.may_change_rank and columns.size and (drop := due_drop(face, columns)):
             break
         aim, open_gap = needed(point), 0.0 if absolute is None else gap
-        enough = max(TUNING.newton_share * aim, TUNING.open_gap_share * open_gap)
+        enough = max(aim, TUNING.open_gap_share * open_gap)
         if gap <= aim or (is_solved := task.face_gap(face) <= task.margin * enough):
             break
         if idle >= TUNING.newton_patience:

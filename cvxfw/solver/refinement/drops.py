@@ -1,5 +1,7 @@
 """Notices that Algorithm 1's drop step is due, and prepares it without a pass over the data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, norm
@@ -13,7 +15,6 @@ from cvxfw.solver.refinement.tuning import TUNING
 
 def surplus(face: Face, curvatures: Array | float, largest: float) -> Array:
     """The eigenvectors of X whose best weight is zero, by the model of the Hessian."""
-    largest = TUNING.largest_free_drop if face.point.objective.has_free_columns else largest
     is_surplus = face.inside.diagonal().real > TUNING.surplus * curvatures * face.weights
     is_surplus &= face.weights < largest * face.weights[-1]
     return np.flatnonzero(is_surplus | (face.weights < TUNING.vanished))
@@ -25,25 +26,29 @@ def due_drop(face: Face, columns: Array) -> Move | None:
         kept = np.delete(face.rotation, vanished, axis=1)
         if (dropped := face.point.recombined(kept)).value <= face.point.value + face.point.noise:
             return Move(Step.DROP, 0.0, len(vanished), lambda: dropped)
-    # An entropy has a finite slope at zero only by rounding, so there any pull counts.
-    overshoot = 0.0 if face.point.objective.is_spectral else TUNING.overshoot
-    for count in filter(None, (len(columns), len(columns) // 2)):
-        # One direction is the paper's v₋. Several are the surplus eigenvectors of X themselves:
-        # G's leading ones keep part of each, and took 1.6 times as long on tomography.
-        basis = np.linalg.eigh(face.inside)[1] if count == 1 else np.eye(len(face.weights))
-        away = away_from(face, basis[:, [-1] if count == 1 else columns[:count]])
-        if drop := drop_step(away, -overshoot * away.line.initial_rate):
-            return drop
-    return None
+
+    # One direction is the paper's v₋. Several are the surplus eigenvectors of X themselves:
+    # G's leading ones keep part of each, and took 1.6 times as long on tomography.
+    def directions(count: int) -> Array:
+        if count == 1:
+            return np.linalg.eigh(face.inside)[1][:, -1:]
+        return np.eye(len(face.weights))[:, columns[:count]]
+
+    return _all_or_half(face, len(columns), directions)
 
 
 def drop_columns(face: Face, coefficients: Array) -> Move | None:
     """The same for the directions Y c, which need not be eigenvectors of X."""
     directions = np.sqrt(face.weights)[:, None] * (dagger(face.rotation) @ coefficients)
-    for count in filter(None, (directions.shape[1], directions.shape[1] // 2)):
-        dual = directions[:, :count]
-        away = away_from(face, dual / np.linalg.norm(dual, axis=0))
-        if drop := drop_step(away, -TUNING.overshoot * away.line.initial_rate):
+    directions /= np.linalg.norm(directions, axis=0)
+    return _all_or_half(face, directions.shape[1], lambda count: directions[:, :count])
+
+
+def _all_or_half(face: Face, most: int, directions: Callable[[int], Array]) -> Move | None:
+    # An entropy has a finite slope at zero only by rounding, so there f must not pull back at all.
+    steepest = 0.0 if face.point.objective.is_spectral else np.inf
+    for count in filter(None, (most, most // 2)):
+        if drop := drop_step(away_from(face, directions(count)), steepest):
             return drop
     return None
 

@@ -34,8 +34,7 @@ class RefinementTuning:
     least_margin: float = 0.02
     #: Before any eigenvalue outside the face is known, it is taken as this share of their mean.
     eigengap_guess: float = 0.25
-    #: Newton steps stop at this share of the needed gap, or of a gap that the face cannot close.
-    newton_share: float = 0.1
+    #: Newton steps stop at this share of a gap that the face cannot close.
     open_gap_share: float = 0.06
     most_newton_steps: int = 50
     #: Progress is a gap or a gradient below this share of the best, or a fall of f beyond rounding.
@@ -71,13 +70,10 @@ class RefinementTuning:
     # Drop steps
     #: A direction is surplus if its rate outweighs this share of its curvature times its weight.
     surplus: float = 0.7
-    #: The largest weight to drop, over the greatest: in general, where Newton steps shrink it fast
-    #: anyway, and where columns cost nothing.
+    #: The largest weight to drop, over the greatest: in general, and where Newton steps shrink it
+    #: fast anyway.
     largest_drop: float = 0.2
     largest_newton_drop: float = 1e-4
-    largest_free_drop: float = 1e-6
-    #: A drop that f pulls back at more than this share of its first rate has gone too far.
-    overshoot: float = 0.3
     #: A weight below this share of the trace is rounding error.
     vanished: float = 1e-17
 
