@@ -7,9 +7,6 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-
-from matplotlib.figure import Figure
 
 from benchmarks import instances, studies
 from benchmarks.max_cut import max_cut
@@ -25,7 +22,6 @@ from benchmarks.workloads import (
 )
 
 HAND_WRITTEN = list(PEERS)
-OUTPUT = Path("build/bench")
 
 
 def seconds(value: float) -> str:
@@ -87,30 +83,12 @@ def uneven() -> str:
 
 
 def scaling() -> str:
-    """Least squares at rank 2, and the plot of time against n."""
+    """Least squares at rank 2."""
     results = {}
     for n in (20, 40, 60, 120, 240, 480):
         conic = CONIC if n <= 40 else CONIC[:1] if n <= 60 else ()
         rivals = [UNREFINED, *HAND_WRITTEN, *conic]
         results[n] = race(partial(PaperSensing, "ls", n, 2), rivals, cap=60 if conic else None)
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for name in results[20]:
-        points = [
-            (n, own[name].seconds)
-            for n, own in results.items()
-            if name in own and own[name].seconds
-        ]
-        axes.loglog(
-            *zip(*points, strict=True), "o-", label=name, linewidth=2.5 if name == OURS else 1
-        )
-    axes.set_xticks(list(results), [str(n) for n in results])
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="n", ylabel="seconds to a certified gap of 1e-6")
-    axes.grid(alpha=0.25)
-    figure.legend(loc="outside right center", frameon=False)
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    figure.savefig(OUTPUT / "time-against-n.png", dpi=100)
     return report({f"n = {n}": timings for n, timings in results.items()})
 
 

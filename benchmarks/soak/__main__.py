@@ -9,6 +9,7 @@ from multiprocessing import get_context
 
 import numpy as np
 
+from benchmarks.soak.models import KINDS
 from benchmarks.soak.trial import run_trial
 
 MOST_SHORT, LEAST_FAST, FAST = 0.01, 0.95, 10
@@ -33,6 +34,9 @@ def main() -> None:
     print(", ".join(f"{count:,} {grade}" for grade, count in grades.most_common()))
     print(f"Of those judged, {short:.2%} ended short.")
     print(f"{fast:.1%} took at most {FAST} of Clarabel's times; median {np.median(ratios):.2g}.")
+    for kind in KINDS:
+        own = [trial.time_ratio for trial in trials if trial.recipe.kind == kind]
+        print(f"Median for {kind} models: {np.nanmedian(own):.2g}.")
     sys.exit(bool(grades["wrong"] or grades["crash"] or short > MOST_SHORT or fast < LEAST_FAST))
 
 

@@ -132,16 +132,7 @@ def make_result(
         eigengap=float(eigenvalues[rank] - eigenvalues[rank - 1]) if has_gap else np.nan,
         trace_bound=float(verdict.trace_bound),
         stop_reason=solution.stop.value,
-        message=" ".join(
-            filter(
-                None,
-                [
-                    verdict.objection,
-                    remedy,
-                    solution.remark,
-                ],
-            )
-        ),
+        message=" ".join(filter(None, [verdict.objection, remedy, solution.remark])),
         history=run.history,
         refinement=run.refinement,
         _gradient_eigenvalues=eigenvalues,

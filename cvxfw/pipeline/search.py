@@ -55,21 +55,26 @@ TUNING = SearchTuning()
 T = TypeVar("T")
 
 
+@dataclass(frozen=True)
+class Brief:
+    """What is to be solved, how, and from where. `start` is a factor of X."""
+
+    frame: Frame
+    settings: Settings
+    tolerances: Tolerances
+    start: Array | None
+    multipliers: Array
+
+
 class Search:
     """Iterating over it yields proposals. Afterwards `stop` says why there are no more."""
 
-    def __init__(
-        self,
-        frame: Frame,
-        settings: Settings,
-        tolerances: Tolerances,
-        start: Array | None,
-        multipliers: Array,
-    ) -> None:
-        self._frame, self._settings, self._tolerances = frame, settings, tolerances
+    def __init__(self, brief: Brief) -> None:
+        self._frame = frame = brief.frame
+        self._settings, self._tolerances = brief.settings, brief.tolerances
         self._model, self._congruence, self._plain = frame.model, frame.congruence, frame.reduced
-        self._start = None if start is None else self._congruence.contract(start)
-        self._estimate = Estimate(multipliers)
+        self._start = None if brief.start is None else self._congruence.contract(brief.start)
+        self._estimate = Estimate(brief.multipliers)
         self._step = Step.START
         self.stop = Stop.STALLED
 

@@ -18,6 +18,7 @@ from cvxfw.pipeline.frame import smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.run import Run
+from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
 from cvxfw.records import Refinement, Step, Stop
 from cvxfw.reductions.equilibration import equilibrated
@@ -58,7 +59,7 @@ def solve_model(
         if multipliers is None or len(multipliers) != size:
             multipliers = np.zeros(size)
         frame = smallest_frame(model, run.is_late)
-        search = Strategy(frame, settings, tolerances, start, multipliers)
+        search = Strategy(Brief(frame, settings, tolerances, start, multipliers))
         hearing = _Hearing(model, tolerances, run, tidied)
         try:
             stop = hearing.hear(search)

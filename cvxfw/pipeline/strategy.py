@@ -6,18 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxfw.arrays import Array
-from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Farkas
 from cvxfw.model.losses import Identity
 from cvxfw.model.terms import Separable, Smooth
 from cvxfw.pipeline.by_path import by_path
-from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
-from cvxfw.pipeline.search import Search
+from cvxfw.pipeline.search import Brief, Search
 from cvxfw.records import Stop
 from cvxfw.solver.path.steps import TUNING, step_cost
-from cvxfw.solver.settings import Settings
 
 
 class Strategy:
@@ -27,20 +23,12 @@ class Strategy:
     Afterwards `stop` says why there are no more proposals.
     """
 
-    def __init__(
-        self,
-        frame: Frame,
-        settings: Settings,
-        tolerances: Tolerances,
-        start: Array | None,
-        multipliers: Array,
-    ) -> None:
-        self._frame, self._settings, self._tolerances = frame, settings, tolerances
-        self._start, self._multipliers = start, multipliers
+    def __init__(self, brief: Brief) -> None:
+        self._brief, self._frame = brief, brief.frame
         self.stop = Stop.STALLED
 
     def __iter__(self) -> Iterator[Proposal]:
-        frame, settings, tolerances = self._frame, self._settings, self._tolerances
+        frame, settings, tolerances = self._frame, self._brief.settings, self._brief.tolerances
         # With a constant to spare, a combination that exposes a face rules out all of it.
         yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
         if not frame.congruence.n:
@@ -48,7 +36,7 @@ class Strategy:
             return
         may_follow = settings.refine and frame.model.trace.bound > 0
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
-        search = Search(frame, settings, tolerances, self._start, self._multipliers)
+        search = Search(self._brief)
         proposals, work, latest = _while_finite(search), 0.0, None
         for proposal in proposals:
             yield proposal
@@ -61,8 +49,8 @@ class Strategy:
             last = yield from by_path(frame, latest.candidate().factor, tolerances)
             if last is not None and last.factor.any():
                 # At the right rank, Newton steps on the factor reach digits that the path cannot.
-                polish = Search(frame, settings, tolerances, last.factor, last.dual.multipliers)
-                yield from _within(_while_finite(polish), budget)
+                polish = replace(self._brief, start=last.factor, multipliers=last.dual.multipliers)
+                yield from _within(_while_finite(Search(polish)), budget)
             yield from proposals
         self.stop = search.stop
         if not search.has_started and frame.model.constraints:
@@ -78,7 +66,7 @@ class Strategy:
             model=replace(model, terms=terms),
             reduced=replace(self._frame.reduced, terms=terms),
         )
-        for proposal in Strategy(frame, self._settings, self._tolerances, None, self._multipliers):
+        for proposal in Strategy(replace(self._brief, frame=frame, start=None)):
             if isinstance(proposal, Farkas):
                 yield proposal
             elif isinstance(proposal, Candidate):
