@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from benchmarks.workloads import Workload
 from cvxfw.arrays import gaussian, inner, pack, unpack
-from cvxfw.solver.simplex import onto_simplex
+from cvxfw.model.simplex import onto_simplex
 
 ACCURACY = 1e-6
 

@@ -90,3 +90,7 @@ def is_psd(matrix: Array) -> bool:
 
 def fits_densely(shape: tuple[int, ...], is_complex: bool) -> bool:
     return float(np.prod(shape, dtype=float)) * (16 if is_complex else 8) <= DENSE_BYTES
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"

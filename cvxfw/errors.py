@@ -8,4 +8,4 @@ class UnsupportedProblemError(SolverError):
 
 
 class NotSmoothError(UnsupportedProblemError):
-    """The objective has a kink. The message names the subexpression and a way out."""
+    """`compile` met a kink, which has no gradient. The message names the subexpression."""

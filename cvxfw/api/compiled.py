@@ -4,7 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array, Traced
+from cvxfw.compiler.naming import describe
 from cvxfw.compiler.program import Compiler, Program
+from cvxfw.errors import NotSmoothError, UnsupportedProblemError
 from cvxfw.model.functions import measured
 from cvxfw.model.tracing import by_autograd, is_traced, untraced
 
@@ -17,7 +19,17 @@ class Compiled:
     """
 
     def __init__(self, program: Program) -> None:
-        self._program = program
+        if kinks := program.source.kinks:
+            raise NotSmoothError(
+                f"compile needs a smooth objective, but {describe(kinks[0])} has a kink, and so no "
+                'gradient. solve(method="spectral_afw") takes it as it is.'
+            )
+        if program.cone.matrix is None:
+            raise UnsupportedProblemError(
+                "compile gives a function of one matrix, but this problem has further variables or "
+                "semidefinite cones. Compile a problem with the objective and one cone alone."
+            )
+        self._program, self._matrix = program, program.cone.matrix
 
     def value(self, X: Traced) -> Traced:
         """The objective. Outside its domain that is +inf for Minimize, and -inf for Maximize.
@@ -26,7 +38,7 @@ class Compiled:
         """
         program, model = self._program, self._program.model
         with np.errstate(all="ignore"):
-            matrix = program.cone.coning.matrix_of(self._checked(X))
+            matrix = self._matrix.matrix_of(self._checked(X))
             value = model.definition(measured(matrix, model.operator))
         if not np.isfinite(untraced(value)):
             return program.sign * np.inf
@@ -59,6 +71,7 @@ class Compiled:
 def compile(problem: cp.Problem) -> Compiled:
     """Check a problem, and return its objective with `.value(X)` and `.gradient(X)`.
 
-    Parameters are read now. It raises what `solve` would raise for a problem that is refused.
+    Parameters are read now. It raises what `solve` would raise for a problem that is refused, and
+    `NotSmoothError` for a kink. The problem must have one matrix variable and one cone.
     """
     return Compiled(Compiler().compile(problem))

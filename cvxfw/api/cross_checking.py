@@ -2,15 +2,17 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
+from scipy.sparse import issparse
 
 from cvxfw.api import method
-from cvxfw.api.compiled import Compiled
 from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
 from cvxfw.arrays import Array, norm
@@ -41,7 +43,7 @@ class CrossCheck(Viewable):
     value, reference_value : float
     gap, reference_gap : float
         The reference's is the Frank-Wolfe gap at its matrix or, with further constraints or a
-        norm, its distance to our dual bound. It is negative for some infeasible matrices.
+        kink, its distance to our dual bound. It is negative for some infeasible matrices.
     time, reference_time : float
         Seconds, compilation included.
     distance : float
@@ -99,8 +101,7 @@ def cross_check(
         raise ValueError(f"solver must be 'CLARABEL' or 'SCS', but it is {solver!r}.")
     parse_options(options)
     program = Compiler().compile(problem)
-    order = program.model.operator.n * (1 + program.model.is_complex)
-    if not force and (needed := conic_bytes(problem, order, name == "CLARABEL")) > _MOST_BYTES:
+    if not force and (needed := conic_bytes(problem, program, name == "CLARABEL")) > _MOST_BYTES:
         raise UnsupportedProblemError(
             f"{name} would need about {byte_size(needed)} of memory for this problem. Cross-check "
             "a smaller instance of the model, or pass force=True to go on."
@@ -108,9 +109,12 @@ def cross_check(
     began = time.perf_counter()
     method.solve(problem, **({"warm_start": False} | options))
     duration, result = time.perf_counter() - began, problem.solver_stats.extra_stats
-    status, value, matrix, reference_time = _solve_copy(problem, program, name)
-    ours = primary_matrix(program.cone)
-    has_both = matrix is not None and ours is not None
+    ours = _flat_values(problem, program)
+    with _values_restored(problem):
+        status, value, reference_time = _solve_copy(problem, name)
+        theirs = None if status == cp.SOLVER_ERROR else _flat_values(problem, program)
+        gap = np.nan if theirs is None else _reference_gap(program, result, value)
+        lowest = np.nan if theirs is None else _lowest_eigenvalue(program)
     return CrossCheck(
         agrees=_agree(result, status, value, _AGREEMENT[name]),
         solver=name,
@@ -119,39 +123,58 @@ def cross_check(
         value=result.value,
         reference_value=value,
         gap=result.gap,
-        reference_gap=np.nan if matrix is None else _reference_gap(program, result, matrix),
+        reference_gap=gap,
         time=duration,
         reference_time=reference_time,
-        distance=norm(ours - matrix) if has_both else np.nan,  # type: ignore[operator]
-        reference_min_eigenvalue=np.nan
-        if matrix is None
-        else program.cone.coning.lowest_eigenvalue(matrix),
+        distance=np.nan if ours is None or theirs is None else norm(ours - theirs),
+        reference_min_eigenvalue=lowest,
     )
 
 
-def _solve_copy(
-    problem: cp.Problem, program: Program, name: str
-) -> tuple[str, float, Array | None, float]:
-    """The copy shares the variables and constraints, so their values are put back afterwards."""
+@contextmanager
+def _values_restored(problem: cp.Problem) -> Iterator[None]:
+    """A copy of the problem shares its variables and constraints."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     saved = [(leaf, leaf.value) for leaf in [*problem.variables(), *duals]]
+    try:
+        yield
+    finally:
+        for leaf, value in saved:
+            leaf.save_value(value)
+
+
+def _solve_copy(problem: cp.Problem, name: str) -> tuple[str, float, float]:
     began = time.perf_counter()
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             copy = cp.Problem(problem.objective, problem.constraints)
             copy.solve(solver=name)
-        duration = time.perf_counter() - began
-        matrix = primary_matrix(program.cone)
-        # `value` is evaluated at the matrix, and is not finite if that is slightly indefinite.
-        value = copy.value if np.isfinite(copy.value) else copy.solution.opt_val
-        return copy.status, float(value), matrix, duration
     except (SolverError, AssertionError, NotImplementedError, np.linalg.LinAlgError):
         # CVXPY itself fails in these ways on some models that we solve, such as a complex tr_inv.
-        return cp.SOLVER_ERROR, np.nan, None, time.perf_counter() - began
-    finally:
-        for leaf, value in saved:
-            leaf.save_value(value)
+        return cp.SOLVER_ERROR, np.nan, time.perf_counter() - began
+    # `value` is evaluated at the matrix, and is not finite if that is slightly indefinite.
+    value = copy.value if np.isfinite(copy.value) else copy.solution.opt_val
+    return copy.status, float(value), time.perf_counter() - began
+
+
+def _flat_values(problem: cp.Problem, program: Program) -> Array | None:
+    variables = problem.variables() if program.cone.matrix is None else program.cone.primary
+    if any(variable.value is None for variable in variables):
+        return None
+    values = (variable.value for variable in variables)
+    return np.concatenate([np.ravel(own.toarray() if issparse(own) else own) for own in values])
+
+
+def _lowest_eigenvalue(program: Program) -> float:
+    """Over the semidefinite statements, at the values that the variables hold."""
+    cone = program.cone
+    if cone.matrix is not None and (matrix := primary_matrix(cone)) is not None:
+        return cone.matrix.lowest_eigenvalue(matrix)
+    stated = (own for own in program.source.statements.semidefinite if own.owner is not None)
+    values = (own.expression.value for own in stated)
+    dense = (own.toarray() if issparse(own) else own for own in values if own is not None)
+    return min((np.linalg.eigvalsh(own + own.conj().mT).min() / 2 for own in dense), default=np.nan)
 
 
 def _agree(result: Result, status: str, value: float, accuracy: float) -> bool:
@@ -164,12 +187,12 @@ def _agree(result: Result, status: str, value: float, accuracy: float) -> bool:
     return abs(result.value - value) <= allowed
 
 
-def _reference_gap(program: Program, result: Result, matrix: Array) -> float:
-    model = program.model
-    if model.dualized or not np.isfinite(result.value):
-        return program.sign * (Compiled(program).value(matrix) - result.value) + result.gap
+def _reference_gap(program: Program, result: Result, reference: float) -> float:
+    model, coning, matrix = program.model, program.cone.matrix, primary_matrix(program.cone)
+    if coning is None or matrix is None or model.dualized or not np.isfinite(result.value):
+        return program.sign * (reference - result.value) + result.gap
     with np.errstate(all="ignore"):
-        z = model.operator.of_matrix(program.cone.coning.matrix_of(matrix))
+        z = model.operator.of_matrix(coning.matrix_of(matrix))
         value, slope = model.objective.evaluate(z)
     if value == np.inf:
         return np.inf

@@ -8,12 +8,15 @@ import cvxpy as cp
 from cvxpy.error import DCPError, ParameterError
 
 from cvxfw.arrays import fits_densely
+from cvxfw.compiler.conic_size import cone_orders
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain, describe_terms
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.report.views import Table, View, Viewable, byte_size
 
 _TYPICAL_RANK = 10
+#: Up to this order Clarabel takes hundredths of a second.
+_SMALL_CONE = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +88,22 @@ def _accepted_view(program: Program) -> View:
             "cvxfw.product_measurement(povms, X) for tensor products, or a sparse matrix times "
             "cp.vec(X)."
         )
+    if remark := _conic_remark(program):
+        notes.append(remark)
     return View("spectral_afw accepts this problem", True, tables, notes)
+
+
+def _conic_remark(program: Program) -> str:
+    model = program.model
+    has_more = model.dualized or model.operator.partition
+    if has_more and max(cone_orders(program), default=0) <= _SMALL_CONE:
+        return (
+            "Clarabel is likely to be faster here: every semidefinite cone is small, so a factor "
+            "saves little, and kinks and constraints cost us further steps."
+        )
+    if model.partition.plain > sum(order**2 for order in cone_orders(program)):
+        return "Clarabel or SCS may be faster here: most of the unknowns are plain variables."
+    return ""
 
 
 def _memory(program: Program) -> str:

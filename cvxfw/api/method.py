@@ -1,7 +1,7 @@
 """The registered method: compile, solve, and write the answer back."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -16,7 +16,7 @@ from cvxfw.compiler.duals import dual_values
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain
-from cvxfw.compiler.values import start_from_values, variable_values
+from cvxfw.compiler.values import start_from_values, variable_factors, variable_values
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
 from cvxfw.report.log import heading, say
@@ -52,21 +52,27 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     compilation_time = time.perf_counter() - began
     if options.verbose:
         _log_compilation(program, compilation_time)
-    with Session(options, program.sign, bool(program.constraints.dualized)) as session:
+    with Session(options, program.sign, program.model.constraints is not None) as session:
         multipliers = memory.multipliers if options.warm_start and options.start is None else None
         program, solution = _solve_in_domains(problem, program, session, memory, start, multipliers)
     model, verdict, factor = program.model, solution.verdict, solution.factor
     values: dict[int, Array | None] = {}
     duals: dict[int, Array | float | None] = {}
     memory.factor = memory.multipliers = None
+    factors: dict[cp.Variable, Array] = {}
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        values = variable_values(program.cone, factor)
+        values = variable_values(program.cone, factor, problem.variables())
         if np.isfinite(verdict.lowest):
             duals = dual_values(program, verdict.slope, verdict.lowest, problem)
-        memory.factor, factor = factor, program.cone.coning.to_user(factor)
+        factors = variable_factors(program.cone, factor, values, problem.variables())
+        is_one = program.cone.matrix is not None or len(factors) == 1
+        first = next(iter(factors.values()), factor)
+        memory.factor = factor
+        factor = first if is_one and first.ndim == 2 else factor[model.partition.arrow :].copy()
         memory.multipliers = verdict.slope[model.smooth.size :].copy()
     memory.values = values
-    result = session.result(solution, factor.copy(), verdict.trace_bound < model.trace.bound)
+    result = session.result(solution, factor, verdict.trace_bound < model.trace.bound)
+    result = replace(result, factors=factors)
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
     if any(value is None for value in [*values.values(), *duals.values()]):
         warn(
@@ -81,15 +87,19 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
 def _start(program: Program, options: Options, memory: _Memory) -> Array | None:
     cone = program.cone
     if options.start is not None:
-        return cone.coning.from_user(
-            checked_start(options.start, cone.layout.n, cone.layout.is_complex)
-        )
+        if cone.matrix is None:
+            raise ValueError(
+                "start is a factor of the one matrix variable, but this problem has several "
+                "variables or cones. Leave it out: a solve continues from the last one."
+            )
+        layout = cone.layout
+        return cone.matrix.from_user(checked_start(options.start, layout.n, layout.is_complex))
     if not options.warm_start:
         return None
-    is_untouched = all(
-        variable.value is memory.values.get(variable.id) for variable in cone.primary
-    )
-    return memory.factor if is_untouched and memory.factor is not None else start_from_values(cone)
+    is_untouched = all(v.value is memory.values.get(v.id) for v in cone.primary)
+    if is_untouched and memory.factor is not None and len(memory.factor) == cone.layout.n:
+        return memory.factor
+    return start_from_values(cone)
 
 
 def _solve_in_domains(
@@ -107,7 +117,7 @@ def _solve_in_domains(
         if solution.stop not in (Stop.CONVERGED, Stop.STALLED, Stop.UNBOUNDED, Stop.TRACE_GROWS):
             return program, solution
         known = {id(guard.argument) for guard in enforced}
-        violated = program.objective.violated_guards(solution.verdict.measurements)
+        violated = program.violated_guards(solution.verdict.measurements)
         if not (new := tuple(guard for guard in violated if id(guard.argument) not in known)):
             return program, solution
         enforced, multipliers = enforced + new, None

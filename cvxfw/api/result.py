@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,12 @@ from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Record, RefinementRecord
 from cvxfw.report.plots import plot_run
 from cvxfw.report.views import Table, View, Viewable, seconds, tally
+
+
+class _NoFactors(dict[Any, Array]):
+    """A dataclass takes only a default that can be hashed."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,10 +35,14 @@ class Result(Viewable):
     tolerance : float
         The gap that `optimal` required.
     infeasibility : float
-        The largest relative violation of an affine constraint beside the trace; else 0.
+        The largest relative violation of a constraint beside the trace; else 0.
     factor : ndarray, shape (n, rank)
         Y with X = Y Yᴴ, in the user's scale. For a p × q variable under `normNuc` it has p + q
         rows, and the variable is `Y[:p] @ Y[p:].conj().T`.
+        With several matrix variables, their factors one above the other.
+    factors : mapping
+        From each variable that is PSD, or under `normNuc`, to its own factor. A batch of shape
+        (k, n, n) has one of shape (k, n, rank).
     rank : int
     eigengap : float
         The paper's δ: the gap above the lowest `rank` eigenvalues of the gradient. NaN at full
@@ -62,8 +72,9 @@ class Result(Viewable):
     stop_reason: str
     message: str
     history: list[Record]
-    # A default on the class, which is what a pickle of release 0.1.0 gets.
+    # Defaults on the class, which are what a pickle of release 0.1.0 gets.
     refinement: Sequence[RefinementRecord] = ()
+    factors: Mapping[Any, Array] = _NoFactors()
     _gradient_eigenvalues: Array = field(default_factory=lambda: np.zeros(0))
     _is_bound_chosen: bool = False
 
@@ -135,6 +146,7 @@ def make_result(
         message=" ".join(filter(None, [verdict.objection, remedy, solution.remark])),
         history=run.history,
         refinement=run.refinement,
+        factors={},
         _gradient_eigenvalues=eigenvalues,
         _is_bound_chosen=is_bound_chosen,
     )

@@ -27,7 +27,11 @@ def store(
     for variable in problem.variables():
         variable.save_value(values.get(variable.id))
     for constraint in problem.constraints:
-        constraint.save_dual_value(duals.get(constraint.id))
+        if (dual := duals.get(constraint.id)) is not None:
+            constraint.save_dual_value(dual)
+            continue
+        for variable in constraint.dual_variables:
+            variable.save_value(None)
     statistics = {
         "solve_time": solve_time,
         "setup_time": compilation_time,

@@ -7,10 +7,12 @@ the null space of M. On that face a further combination may do the same.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cvxfw.arrays import Array, dagger, hermitian_part
 from cvxfw.certificate.sizes import gradient_terms
 from cvxfw.model.model import Model
+from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence, trace_congruence
 
 #: M must be PSD, and its constant zero, to this share of their terms, which is rounding error.
@@ -34,15 +36,24 @@ def narrowed(model: Model, face: Congruence, multipliers: Array) -> Congruence |
     if (found := exposing_matrix(model, multipliers)) is None or not face.n:
         return None
     matrix, terms = found
-    root = np.sqrt(terms)[:, None]
-    basis = np.linalg.qr(root * face.expand(np.eye(face.n)))[0] / root
-    values, vectors = np.linalg.eigh(hermitian_part(dagger(basis) @ matrix @ basis))
-    if not (values[0] >= -ROUNDING * max(values[-1], 1) and values[-1] > _EXCLUDING):
+    root, plain, whole = np.sqrt(terms)[:, None], trace_congruence(model), model.partition
+    own, arrow = face.partition or whole, slice(whole.arrow)
+    if (np.abs(matrix[arrow, arrow]) > ROUNDING * root[arrow] * root[arrow].T).any():
         return None
-    plain = trace_congruence(model)
-    kept = np.linalg.qr(plain.contract(basis @ vectors[:, values <= _EXCLUDING]))[0]
-    inverse = dagger(kept) @ plain.contract(np.eye(model.n))
-    return Congruence(plain.expand(kept), inverse, is_face=True)
+    expansion, contraction = face.expand(np.eye(face.n)), plain.contract(np.eye(model.n))
+    kept, spectra = [], []
+    for rows, cols in zip(whole.spans, own.spans, strict=True):
+        basis = np.linalg.qr(root[rows] * expansion[rows, cols])[0] / root[rows]
+        values, vectors = np.linalg.eigh(hermitian_part(dagger(basis) @ matrix[rows, rows] @ basis))
+        null = contraction[rows, rows] @ basis @ vectors[:, values <= _EXCLUDING]
+        kept.append(np.linalg.qr(null)[0])
+        spectra.append(values)
+    values = np.concatenate([np.zeros(1), *spectra])
+    if not (values.min() >= -ROUNDING * max(values.max(), 1) and values.max() > _EXCLUDING):
+        return None
+    basis = block_diag(np.eye(whole.arrow), *kept)
+    smaller = Partition(whole.plain, tuple(each.shape[1] for each in kept))
+    return Congruence(plain.expand(basis), dagger(basis) @ contraction, True, smaller)
 
 
 def exposing_matrix(model: Model, multipliers: Array) -> tuple[Array, Array] | None:

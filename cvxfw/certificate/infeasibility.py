@@ -20,6 +20,7 @@ _MARGIN, _UNIT_MARGIN = 1e-8, 1e-13
 
 def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: False) -> Verdict:
     """With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0."""
+    model = model if farkas.anchor is None else model.linearised(farkas.anchor)
     weights, trace = model.combination(farkas.multipliers), model.trace
     constant, nothing = surplus(model, weights), np.zeros((model.n, 0))
     if not np.isfinite(constant) or not (constant > 0 or trace.is_equality):

@@ -32,6 +32,9 @@ from cvxfw.spectrum.choice import Clock
 _REACH = 2.0
 #: The solver keeps a stated trace exactly, so that a larger relative error is a fault.
 _TRACE_ERROR = 1e-9
+#: A plain variable that only inactive constraints read has vanishing terms, which cannot cancel to
+#: a small share. At its natural size, they count as this share of the greatest terms at least.
+_PLAIN_FLOOR = 1e-3
 #: Two ways of computing a slope agree to this share.
 _SAME_SLOPE = 64 * EPS
 
@@ -69,9 +72,9 @@ def judge_optimal(
         point = replace(point, trace_bound=reach)
     case = _Case(model, candidate, tolerances, is_late)
     verdict = point = replace(point, tolerance=tolerances.gap(point.value, model.constant))
-    if model.objective.terms:
+    if model.has_objective:
         verdict = _tested(case, _with_bound(case, point))
-    if verdict.objection or not model.objective.terms:
+    if verdict.objection or not model.has_objective:
         verdict = _as_exact_fit(case, replace(point, eigenvalues=verdict.eigenvalues)) or verdict
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
@@ -101,7 +104,8 @@ def _free_reach(model: Model, factor: Array) -> float:
 
 
 def _with_bound(case: _Case, point: Verdict) -> Verdict:
-    model, dual, z = case.model, case.candidate.dual, point.measurements
+    dual, z = case.candidate.dual, point.measurements
+    model = case.model.linearised(dual.anchor)
     at_anchor, slope = _tangent(model, dual)
     if not np.isfinite(at_anchor + slope.sum()):
         return point
@@ -176,6 +180,8 @@ def _shortfall(case: _Case, verdict: Verdict) -> float:
     weights = np.abs(verdict.slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed
     scales = np.hypot(row_norms(factor), case.share**0.5 * model.units)
     terms = gradient_terms(model, weights, scales)
+    arrow = slice(model.partition.arrow)
+    terms[arrow] += _PLAIN_FLOOR * (terms * scales**2).max() / scales[arrow] ** 2
     root = trace_congruence(model).inverse
     known = -verdict.lowest * (root**2 if root.ndim == 1 else np.full(model.n, np.inf))
     deficit = float((known[terms > 0] / terms[terms > 0]).max(initial=0.0))

@@ -41,18 +41,25 @@ def references(sides: Array, sizes: Array, unit_sizes: Array, share: float) -> A
     return sides + np.minimum(sizes, _CEILING * unit_sizes) + _ROUNDING_FLOOR * sizes + floor
 
 
-def constraint_references(model: Model, factor: Array) -> Array:
+def constraint_references(model: Model, factor: Array, z: Array) -> Array:
+    """`z` holds the factor's measurements."""
     if model.constraints is None:
         return np.zeros(0)
     sizes = row_sizes(model.constraints, factor)
     sides, unit_sizes = model.sides[model.constraint_rows], model.constraint_unit_sizes
-    return references(sides, sizes, unit_sizes, unit_share(model, factor))
+    found = references(sides, sizes, unit_sizes, unit_share(model, factor))
+    first = model.constraint_rows.start
+    for part, rows in model.parts:
+        if part.is_constraint:
+            own = slice(rows.start - first, rows.stop - first)
+            found[own] = part.references(z[rows], found[own])
+    return found
 
 
 def infeasibility(model: Model, factor: Array, z: Array) -> float:
     """The largest relative violation of a constraint by the factor, whose measurements are z."""
     violation = np.abs(model.violation(z))
-    relative = violation / np.maximum(constraint_references(model, factor), np.finfo(float).tiny)
+    relative = violation / np.maximum(constraint_references(model, factor, z), np.finfo(float).tiny)
     return float(relative.max(initial=0.0))
 
 

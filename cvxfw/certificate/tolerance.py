@@ -63,6 +63,6 @@ def is_exact_fit(model: Model, z: Array, sizes: Array, share: float) -> bool:
     """Whether the objective is a sum of misfits that all vanish, each against its own terms."""
     allowance = _EXACT_FIT * references(model.sides, sizes, model.unit_sizes, share)
     return all(term.vanishes(z[rows], allowance[rows]) for term, rows in model.term_rows) and all(
-        part.value(z[rows] + part.offset) <= part.value(allowance[rows])
+        part.is_misfit and part.value(z[rows] + part.offset) <= part.value(allowance[rows])
         for part, rows in model.parts
     )

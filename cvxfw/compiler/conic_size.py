@@ -10,13 +10,14 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, split_product
+from cvxfw.compiler.program import Program
+from cvxfw.model.cones import MatrixInequalities
 
 # Measured bytes for each coefficient: in an intermediate expression, and in the solver's data.
 _PASSING_BYTES, _FINAL_BYTES = 16, 150
 
 
-def conic_bytes(problem: cp.Problem, order: int, is_interior_point: bool) -> float:
-    """`order` is that of the real PSD cone."""
+def conic_bytes(problem: cp.Problem, program: Program, is_interior_point: bool) -> float:
     unknowns = sum(variable.size for variable in problem.variables())
     widths: dict[int, float] = {}
     passing, final = [0.0], [0.0]
@@ -34,9 +35,19 @@ def conic_bytes(problem: cp.Problem, order: int, is_interior_point: bool) -> flo
     for root in (problem.objective, *problem.constraints):
         width(root)
     # An interior-point method factorises a dense block for the cone's triangle.
-    triangle = order * (order + 1) / 2
-    cone = 50 * triangle**2 if is_interior_point else 400 * triangle
+    triangles = [order * (order + 1) / 2 for order in cone_orders(program)]
+    cone = sum(50 * own**2 if is_interior_point else 400 * own for own in triangles)
     return _PASSING_BYTES * max(passing) + _FINAL_BYTES * sum(final) + cone
+
+
+def cone_orders(program: Program) -> list[int]:
+    """Those of the real PSD cones that a stock solve has at least."""
+    model = program.model
+    orders = [order * (1 + model.is_complex) for order in model.partition.orders]
+    for part in model.dualized:
+        if isinstance(part, MatrixInequalities):
+            orders += [part.order * (1 + part.is_complex)] * part.count
+    return orders
 
 
 def _width(node: cp.Expression, below: list[float]) -> float:

@@ -1,5 +1,6 @@
 """The way back for dual values."""
 
+from collections import Counter
 from functools import reduce
 
 import cvxpy as cp
@@ -8,22 +9,22 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxfw.arrays import Array, dagger, fits_densely, hermitian_part, pack
 from cvxfw.compiler.affine.builder import FormBuilder
-from cvxfw.compiler.affine.lowering import variable_gradient
+from cvxfw.compiler.affine.lowering import entry_gradient, variable_gradient
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.ties import entry_matrix, is_self_adjoint
 from cvxfw.compiler.program import Program
 
+Duals = dict[int, Array | float | None]
 
-def dual_values(
-    program: Program, slope: Array, lowest: float, problem: cp.Problem
-) -> dict[int, Array | float | None]:
+
+def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Problem) -> Duals:
     """By constraint id, from the certificate's `slope` and `lowest` eigenvalue.
 
     A PSD dual that is too large for memory is None.
     """
-    model, constraints, binding = program.model, program.constraints, program.cone.binding
-    multipliers = constraints.multipliers(slope[model.constraint_rows], lowest)
-    duals: dict[int, Array | float | None] = {}
+    constraints, binding = program.constraints, program.cone.binding
+    multipliers = constraints.multipliers(slope[len(slope) - len(constraints.kept) :], lowest)
+    duals: Duals = {}
     for constraint in problem.constraints:
         if isinstance(constraint, cp.constraints.PSD):
             shape, is_complex = constraint.shape, constraint.args[0].is_complex()
@@ -33,14 +34,16 @@ def dual_values(
             )
     owner = binding and binding.statement.owner
     is_wanted = isinstance(owner, cp.Constraint) and duals[owner.id] is not None
-    has_ties = constraints.structural.any() and not _are_self_adjoint_alone(program)
+    has_ties = binding and constraints.structural.any() and not _are_self_adjoint_alone(program)
     if binding is not None and (is_wanted or has_ties):
         dual = binding.dual(_slack_matrix(program, slope, lowest))
         if isinstance(owner, cp.Constraint):
             duals[owner.id] = dual
         if has_ties:
             multipliers += _tie_multipliers(program, slope, multipliers, dual)
-    duals |= _symmetry_duals(program, slope, multipliers)
+    duals |= _block_duals(program, slope, lowest, duals)
+    duals |= _definition_duals(program, slope, multipliers)
+    duals |= _symmetry_duals(program, slope, multipliers) | _limit_duals(program, slope)
     return duals | {constraint.id: dual for constraint, dual in constraints.duals(multipliers)}
 
 
@@ -57,25 +60,67 @@ def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:
     return slack
 
 
-def _symmetry_duals(program: Program, slope: Array, multipliers: Array) -> dict[int, Array | None]:
-    """They share the work of cancelling the skew part of the gradient."""
-    variable, count = program.cone.primary[0], len(program.symmetries)
-    if not count or not fits_densely((4, *variable.shape), variable.is_complex()):
-        return {constraint.id: None for constraint, _ in program.symmetries}
-    if is_self_adjoint(variable):
-        skew = np.zeros(variable.shape, complex if variable.is_complex() else float)
-    else:
-        forms = program.weighted_forms(slope, multipliers)
-        gradient = reduce(np.add, (variable_gradient(*form, variable) for form in forms))
-        skew = (gradient - dagger(gradient)) / (4 * count)
-    return {constraint.id: -sign * skew for constraint, sign in program.symmetries}
+def _block_duals(program: Program, slope: Array, lowest: float, zeros: Duals) -> Duals:
+    """The blocks of G − lowest · W, in the shapes and types of the `zeros`."""
+    model, wanted = program.model, program.cone.consumed.blocks
+    wanted = {key: blocks for key, blocks in wanted.items() if zeros[key] is not None}
+    if not wanted:
+        return {}
+    partition, duals = model.partition, Duals()
+    identities = partition.identities().astype(model.smooth.dtype)
+    slack = model.operator.times(slope)(identities)
+    if model.trace.is_stated:
+        slack = slack - lowest * model.trace.weighted(identities)
+    for key, blocks in wanted.items():
+        own = [hermitian_part(slack[partition.spans[k], : partition.orders[k]]) for k in blocks]
+        like = np.asarray(zeros[key])
+        dual = np.reshape(own, like.shape)
+        duals[key] = dual.astype(complex) if np.iscomplexobj(like) else dual.real
+    return duals
+
+
+def _definition_duals(program: Program, slope: Array, multipliers: Array) -> Duals:
+    """An equality that defines a variable cancels its gradient."""
+    duals, equalities = Duals(), program.cone.consumed.equalities
+    forms = program.weighted_forms(slope, multipliers) if equalities else []
+    for constraint, variable, multiple in equalities:
+        dual = -reduce(np.add, (entry_gradient(*form, variable) for form in forms)) / multiple
+        dual = (dual + dual.conj().mT) / 2 if is_self_adjoint(variable) else dual
+        duals[constraint.id] = dual if dual.ndim else dual.item()
+    return duals
+
+
+def _symmetry_duals(program: Program, slope: Array, multipliers: Array) -> Duals:
+    """Those of one variable share the work of cancelling the skew part of its gradient."""
+    duals, symmetries = Duals(), program.cone.consumed.symmetries
+    counts = Counter(constraint.variables()[0].id for constraint, _ in symmetries)
+    for constraint, sign in symmetries:
+        variable = constraint.variables()[0]
+        if not fits_densely((4, *variable.shape), variable.is_complex()):
+            duals[constraint.id] = None
+        elif is_self_adjoint(variable):
+            duals[constraint.id] = np.zeros(
+                variable.shape, complex if variable.is_complex() else float
+            )
+        else:
+            forms = program.weighted_forms(slope, multipliers)
+            gradient = reduce(np.add, (variable_gradient(*form, variable) for form in forms))
+            duals[constraint.id] = sign * (dagger(gradient) - gradient) / (4 * counts[variable.id])
+    return duals
+
+
+def _limit_duals(program: Program, slope: Array) -> Duals:
+    duals, firsts = Duals(), iter(first for _, first in program.limits)
+    for limits in program.source.statements.limits:
+        own = slope[[next(firsts) - 1 for _ in limits.entries]]
+        if (constraint := limits.constraint) is not None:
+            duals[constraint.id] = own.reshape(constraint.shape) if constraint.shape else own.sum()
+    return duals
 
 
 def _are_self_adjoint_alone(program: Program) -> bool:
-    placements = list(program.cone.layout.placements.values())
-    return len(placements) == 1 and (
-        bool(program.symmetries) or is_self_adjoint(placements[0].variable)
-    )
+    placements, symmetries = program.cone.layout.submatrices, program.cone.consumed.symmetries
+    return len(placements) == 1 and (bool(symmetries) or is_self_adjoint(placements[0].variable))
 
 
 def _tie_multipliers(program: Program, slope: Array, multipliers: Array, cone_dual: Array) -> Array:

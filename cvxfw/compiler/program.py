@@ -10,22 +10,36 @@ from cvxfw.arrays import Array, inner, norm, private_rng
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.loops import stack_loops
 from cvxfw.compiler.affine.lowering import variable_gradient
+from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants, not_finite, parameter_value
+from cvxfw.compiler.domain.arrangement import arrange
+from cvxfw.compiler.domain.attributes import attribute_obstacles
 from cvxfw.compiler.domain.cone import Cone, find_cone
 from cvxfw.compiler.domain.constraint_rows import ConstraintRows
 from cvxfw.compiler.domain.constraints import CompiledConstraints
 from cvxfw.compiler.domain.psd_statements import Statement
-from cvxfw.compiler.domain.statements import Relation, Statements, sort_statements
+from cvxfw.compiler.domain.statements import Relation, Statements
 from cvxfw.compiler.limits import check_depth, too_deep
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.objective.rules import Domain
 from cvxfw.compiler.objective.smoothness import SmoothnessPass
 from cvxfw.compiler.objective.terms import CompiledObjective
-from cvxfw.errors import NotSmoothError, UnsupportedProblemError
+from cvxfw.compiler.rewriting.sorting import Sorted, sort_problem
+from cvxfw.errors import UnsupportedProblemError
+from cvxfw.model.limits import Limit
+from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
-from cvxfw.operators.combined import stack
+from cvxfw.model.objective import Objective
+from cvxfw.model.terms import Separable
+from cvxfw.operators.base import Operator
+from cvxfw.operators.combined import Combined, stack
 from cvxfw.threads import own_threads
+
+_NOT_SEMIDEFINITE = (
+    "It has no semidefinite part: no variable with PSD=True, no >>, and no atom of eigenvalues or "
+    "singular values. Add the cone, if you meant one."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +49,21 @@ class Program:
     model: Model
     sign: float
     cone: Cone
+    source: Sorted
     atoms: SmoothnessPass
     objective: CompiledObjective
     constraints: CompiledConstraints
-    symmetries: list[tuple[cp.Constraint, float]]
+    #: The function of each limit, with the first of its rows after that of the multiplier.
+    limits: list[tuple[CompiledObjective, int]]
 
     def weighted_forms(self, slope: Array, multipliers: Array) -> list[tuple[Form, Array]]:
-        return [*self.objective.weighted_forms(slope), (self.constraints.form, multipliers)]
+        functions = [(self.objective, 0), *self.limits]
+        forms = [form for own, first in functions for form in own.weighted_forms(slope[first:])]
+        return [*forms, (self.constraints.form, multipliers)]
+
+    def violated_guards(self, z: Array) -> list[Guard]:
+        functions = [(self.objective, 0), *self.limits]
+        return [guard for own, first in functions for guard in own.violated_guards(z[first:])]
 
 
 @dataclass
@@ -54,6 +76,8 @@ class Compiler:
     _constants: Constants = field(default_factory=Constants)
     _objective: cp.Expression = None
     _parameters: list[cp.Parameter] = field(default_factory=list)
+    #: False once the model has turned out to see the skew part of a variable that is not symmetric.
+    _may_be_one: bool = True
 
     def compile(self, problem: cp.Problem, guards: tuple[Guard, ...] = ()) -> Program:
         """`guards` are domains of atoms, to be enforced as constraints."""
@@ -74,44 +98,113 @@ class Compiler:
             raise too_deep() from None
 
     def _compile(self, problem: cp.Problem, guards: tuple[Guard, ...]) -> Program:
-        constants, expression = self._constants, self._objective
-        sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        atoms = constants.cached("atoms", (), lambda: SmoothnessPass(expression, constants))
-        stated = constants.cached("statements", (), lambda: sort_statements(problem, constants))
-        cone = constants.cached(
-            "cone", (atoms, stated), lambda: _cone(problem, atoms, stated, constants)
+        constants = self._constants
+        source, atoms = constants.cached(
+            "atoms", (), lambda: _sorted(problem, self._objective, constants)
         )
-        objective = CompiledObjective(expression, sign, atoms, cone, constants)
-        key = (cone, atoms, stated, *(id(guard.argument) for guard in guards))
-        implied = [*(Relation(zero, True) for zero in atoms.implied_zero), *map(_enforced, guards)]
-        constraints = constants.cached(
+        sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        while True:
+            cone, relations = constants.cached(
+                "cone",
+                (source, self._may_be_one),
+                lambda: _cone(source.statements, atoms, constants, self._may_be_one),
+            )
+            constraints = self._constraints(cone, relations, atoms, guards)
+            program = _program(source, atoms, sign, cone, constraints, constants)
+            if not (cone.free and _sees_free_direction(program)):
+                _check_finite(program.model)
+                return program
+            self._may_be_one = False
+
+    def _constraints(
+        self,
+        cone: Cone,
+        stated: list[Relation],
+        atoms: list[SmoothnessPass],
+        guards: tuple[Guard, ...],
+    ) -> CompiledConstraints:
+        constants, key = self._constants, (cone, *(id(guard.argument) for guard in guards))
+
+        def rows() -> ConstraintRows:
+            zeros = (Relation(zero, True) for own in atoms for zero in own.implied_zero)
+            return ConstraintRows([*stated, *zeros, *map(_enforced, guards)], cone, constants)
+
+        return constants.cached(
             "constraints",
             key,
-            lambda: CompiledConstraints(
-                constants.cached(
-                    "rows",
-                    key,
-                    lambda: ConstraintRows([*stated.relations, *implied], cone, constants),
-                ),
-                cone,
-                constants,
-            ),
+            lambda: CompiledConstraints(constants.cached("rows", key, rows), cone, constants),
         )
-        model = Model(
-            operator=stack(cone.layout.n, [*objective.operators, constraints.operator]),
-            terms=objective.terms,
-            is_complex=cone.layout.is_complex,
-            trace=constraints.trace.trace,
-            constant=objective.constant,
-            dualized=[*objective.norms, *constraints.dualized],
-            constraints=constraints.operator if constraints.operator.size else None,
-            requirements=objective.requirements,
+
+
+def _program(
+    source: Sorted,
+    atoms: list[SmoothnessPass],
+    sign: float,
+    cone: Cone,
+    constraints: CompiledConstraints,
+    constants: Constants,
+) -> Program:
+    n, objective = (
+        cone.layout.n,
+        CompiledObjective(source.objective, sign, atoms[0], cone, constants),
+    )
+    first, requirements = sum(own.size for own in objective.operators), list(objective.requirements)
+    limits, parts, operators = [], [], []
+    for k, entry in enumerate(_limit_entries(source.statements), 1):
+        function = CompiledObjective(entry, 1.0, atoms[k], cone, constants, f"limit {k}")
+        operators.append(stack(n, [Combined(n, 1, []), *function.operators]))
+        parts.append(_limit(function, operators[-1], cone.layout.is_complex))
+        limits.append((function, first + 1))
+        requirements += [own.moved(first + 1) for own in function.requirements]
+        first += operators[-1].size
+    constraining = stack(n, [*operators, constraints.operator])
+    model = Model(
+        operator=stack(n, [*objective.operators, constraining], cone.layout.partition),
+        terms=objective.terms,
+        is_complex=cone.layout.is_complex,
+        trace=constraints.trace.trace,
+        constant=objective.constant,
+        dualized=[*objective.kinks, *parts, *constraints.dualized],
+        constraints=constraining if constraining.size else None,
+        requirements=requirements,
+    )
+    return Program(model, sign, cone, source, atoms[0], objective, constraints, limits)
+
+
+def _limit(function: CompiledObjective, operator: Operator, is_complex: bool) -> Limit:
+    terms = [Separable(Identity(), np.ones(1), np.array([function.constant])), *function.terms]
+    lengths = np.sqrt(operator.squared_row_norms(np.ones(operator.n)))
+    total, linear = Objective(operator, terms, is_complex), 1 + function.operators[0].size
+    return Limit(np.zeros(operator.size), lengths, total, terms, linear)
+
+
+def _limit_entries(stated: Statements) -> list[cp.Expression]:
+    return [entry for limits in stated.limits for entry in limits.entries]
+
+
+def _sorted(
+    problem: cp.Problem, objective: cp.Expression, constants: Constants
+) -> tuple[Sorted, list[SmoothnessPass]]:
+    """With the atoms of the objective, and of each limit."""
+    source = sort_problem(problem, objective, constants)
+    stated, obstacles = source.statements, source.obstacles
+    roots = [source.objective, *_limit_entries(stated)]
+    atoms = [SmoothnessPass(root, constants) for root in roots]
+    has_cone = (
+        stated.semidefinite or stated.nuclear or any(a.nuclear or a.implied_psd for a in atoms)
+    )
+    if not (has_cone and stated.variables):
+        obstacles = [*obstacles, _NOT_SEMIDEFINITE]
+    if obstacles:
+        raise UnsupportedProblemError(
+            f"spectral_afw refuses this problem:{_listed(obstacles)}\n"
+            "Mend that, or call solve() without method=."
         )
-        program = Program(model, sign, cone, atoms, objective, constraints, stated.symmetries)
-        _check_finite(model)
-        if cone.free:
-            _check_unseen(program)
-        return program
+    return source, atoms
+
+
+def _listed(obstacles: list[str]) -> str:
+    return "".join(f"\n- {each}" for each in dict.fromkeys(obstacles))
 
 
 def _convex_objective(problem: cp.Problem) -> cp.Minimize | cp.Maximize:
@@ -119,46 +212,34 @@ def _convex_objective(problem: cp.Problem) -> cp.Minimize | cp.Maximize:
     objective = type(problem.objective)(stack_loops(problem.objective.expr))
     # Stacking can blur the signs that the rules rely on.
     objective = objective if objective.is_dcp() else problem.objective
-    part: cp.Expression = next(
-        (p for p in [objective, *problem.constraints] if not p.is_dcp()), None
-    )
-    if part is None:
+    faults = [part for part in [objective, *problem.constraints] if not part.is_dcp()]
+    if not faults:
         return objective
-    while (faulty := next((arg for arg in part.args if not arg.is_dcp()), None)) is not None:
-        part = faulty
-    raise DCPError(
-        f"Problem does not follow DCP rules: {describe(part)} is not convex as written. "
-        "spectral_afw minimises a convex or maximises a concave objective over a convex set."
-    )
+    obstacles = [f"{describe(_innermost(part))} is not convex as written." for part in faults]
+    listed = _listed(obstacles + attribute_obstacles(problem.variables()))
+    raise DCPError(f"Problem does not follow DCP rules:{listed}")
+
+
+def _innermost(part: cp.Expression) -> cp.Expression:
+    faulty = next((arg for arg in part.args if not arg.is_dcp()), None)
+    return part if faulty is None else _innermost(faulty)
 
 
 def _cone(
-    problem: cp.Problem, atoms: SmoothnessPass, stated: Statements, constants: Constants
-) -> Cone:
-    nuclear, statements = [*atoms.nuclear, *stated.nuclear], stated.semidefinite
-    if not statements and not nuclear:
-        statements = [Statement(expression, None) for expression in atoms.implied_psd[:1]]
-    equalities = [relation.expression for relation in stated.relations if relation.is_equality]
-    cone = find_cone(
-        problem.variables(), statements, nuclear, equalities, constants, bool(stated.symmetries)
-    )
-    for variable in nuclear:
-        parts = cone.layout.placements[variable.id].parts
-        is_positive = all(part.coef.real > 0 and not part.coef.imag for part in parts)
-        if not is_positive or not cone.coning.has_linear_nuclear_norm():
-            raise NotSmoothError(
-                f"normNuc({variable.name()}) is not smooth here, since {variable.name()} is tied "
-                "to a semidefinite cone but is not PSD. Call solve() without method=."
-            )
-    return cone
+    stated: Statements, atoms: list[SmoothnessPass], constants: Constants, may_be_one: bool
+) -> tuple[Cone, list[Relation]]:
+    """With the relations that remain to be enforced."""
+    nuclear = [*(variable for own in atoms for variable in own.nuclear), *stated.nuclear]
+    implied = [Statement(e, None) for own in atoms for e in own.implied_psd if is_linear(e)]
+    statements = stated.semidefinite or ([] if nuclear else implied[:1])
+    if may_be_one and (cone := find_cone(stated, statements, nuclear, constants)):
+        return cone, stated.relations
+    return arrange(stated, nuclear, implied, constants)
 
 
 def _enforced(guard: Guard) -> Relation:
     if guard.domain is Domain.POSITIVE_DEFINITE:
-        raise UnsupportedProblemError(
-            f"A term of weight zero still requires {describe(guard.argument)} to be PSD, and that "
-            "further cone binds. Remove the term, or call solve() without method=."
-        )
+        return Relation(guard.argument, False, is_semidefinite=True)
     return Relation(guard.limit - guard.argument, False)
 
 
@@ -173,22 +254,17 @@ def _check_finite(model: Model) -> None:
         )
 
 
-def _check_unseen(program: Program) -> None:
-    """Refuse if a random combination of all affine rows moves along the free direction."""
+def _sees_free_direction(program: Program) -> bool:
+    """Whether a random combination of all affine rows moves along it."""
     rng, cone = private_rng(), program.cone
     weights = rng.standard_normal(program.model.operator.size + 1)
     multipliers = rng.standard_normal(program.constraints.form.size)
     for form, own in program.weighted_forms(weights, multipliers):
-        placements = cone.layout.placements.values()
         pairs = [
-            (variable_gradient(form, own, p.variable), cone.free[p.variable.id]) for p in placements
+            (variable_gradient(form, own, p.variable), cone.free[p.variable.id])
+            for p in cone.layout.submatrices
         ]
         response = sum(inner(gradient, move) for gradient, move in pairs)
         if abs(response) > 1e-13 * sum(norm(gradient) * norm(move) for gradient, move in pairs):
-            names = " and ".join(variable.name() for variable in cone.primary)
-            raise UnsupportedProblemError(
-                f"In CVXPY, >> constrains only the symmetric or Hermitian part, so {names} keeps a "
-                "free skew part, and this model depends on it. Declare the variable with "
-                "symmetric=True or hermitian=True; for a real and imaginary pair, add R == R.T "
-                "and J == -J.T."
-            )
+            return True
+    return False

@@ -1,15 +1,20 @@
 """What the compiler recognised, in words."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cvxpy as cp
 
+from cvxfw.arrays import counted
 from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.smoothness import Smoothness
 from cvxfw.compiler.program import Program
+from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
+from cvxfw.model.projections import Discs, Dualized, Linear
 
 _MOST_LISTED = 3
 
@@ -23,12 +28,7 @@ class TermSummary:
 
 def describe_domain(program: Program) -> list[tuple[str, str]]:
     """Labelled facts about the cone, the trace and the further constraints."""
-    cone, constraints = program.cone, program.constraints
-    layout, trace = cone.layout, constraints.trace.trace
-    names = " + i ".join(variable.name() for variable in cone.primary)
-    kind = (
-        f"{'Hermitian' if layout.is_complex else 'real symmetric'} PSD, {layout.n:,} × {layout.n:,}"
-    )
+    constraints, trace = program.constraints, program.model.trace
     bound = f"{'=' if trace.is_equality else '<='} {trace.bound:.6g}"
     if not trace.is_stated:
         bound = "not bounded; the solver searches for a bound that is not active"
@@ -36,11 +36,42 @@ def describe_domain(program: Program) -> list[tuple[str, str]]:
         bound += ", implied by the constraints"
     if trace.congruence is not None:
         bound += ", weighted by a positive definite matrix"
-    facts = [("domain", cone.coning.describe(names, kind)), ("trace", bound)]
-    if len(constraints.kept):
-        rows = f"{len(constraints.kept):,} affine rows on {constraints.operator.describe()}"
-        facts.append(("constraints", f"{rows}, by an augmented Lagrangian"))
+    facts = [*_variables(program), ("trace", bound)]
+    if sets := [_set_of(part) for part in program.model.dualized if part.is_constraint]:
+        listed = (text if n == 1 else f"{n:,} times {text}" for text, n in Counter(sets).items())
+        assert program.model.constraints is not None
+        read = program.model.constraints.describe()
+        facts.append(("constraints", f"{', '.join(listed)} on {read}, by multipliers"))
     return facts
+
+
+def _variables(program: Program) -> Iterator[tuple[str, str]]:
+    cone, layout, partition = program.cone, program.cone.layout, program.model.partition
+    kind = "Hermitian PSD" if layout.is_complex else "real symmetric PSD"
+    if cone.matrix is not None:
+        names = " + i ".join(variable.name() for variable in cone.primary)
+        yield "domain", cone.matrix.describe(names, f"{kind}, {layout.n:,} × {layout.n:,}")
+        return
+    sizes = [f"{n:,} of {order:,} × {order:,}" for order, n in Counter(partition.orders).items()]
+    yield (
+        "domain",
+        f"{kind} blocks: {', '.join(sizes)}" if sizes else "no matrix is kept as a factor",
+    )
+    if partition.plain:
+        yield "plain", counted(partition.plain, "real number")
+    variables = program.source.statements.variables
+    if names := ", ".join(v.name() for v in variables if v.id in layout.definitions):
+        yield "substituted", names
+
+
+def _set_of(part: Dualized) -> str:
+    if isinstance(part, MatrixInequalities):
+        return f"{counted(part.count, 'semidefinite cone')} of order {part.order:,}"
+    if isinstance(part, SecondOrder | Discs):
+        return counted(len(part.starts), "disc" if isinstance(part, Discs) else "second-order cone")
+    if isinstance(part, Linear):
+        return counted(len(part.offset), "affine row")
+    return "a 1-norm ball" if isinstance(part, Budget) else "a limit on a smooth function"
 
 
 def describe_terms(program: Program) -> list[TermSummary]:
@@ -54,6 +85,10 @@ def describe_terms(program: Program) -> list[TermSummary]:
             more = f" and {len(shared) - 1:,} more like it" if len(shared) > 1 else ""
             name = describe(shared[0]) + more
             summaries.append(TermSummary(name, smoothness.value, _operator_of(shared, program)))
+    summaries += [
+        TermSummary(describe(node), "kink, by further variables", "")
+        for node in program.source.replaced[:_MOST_LISTED]
+    ]
     linear = program.objective.operators[0]
     if linear.size:
         summaries.append(
@@ -63,7 +98,7 @@ def describe_terms(program: Program) -> list[TermSummary]:
 
 
 def _operator_of(nodes: list[cp.Expression], program: Program) -> str:
-    builder, pending = FormBuilder(Constants()), nodes
+    builder, pending = FormBuilder(Constants(), program.cone.layout), nodes
     while pending:
         for arg in (arg for node in pending for arg in node.args if not arg.is_constant()):
             builder.add(arg)

@@ -1,33 +1,111 @@
 """The way between the user's variables and a factor of Z, in both directions."""
 
+import cvxpy as cp
 import numpy as np
 
-from cvxfw.arrays import Array, fits_densely
+from cvxfw.arrays import Array, fits_densely, hermitian_part, is_psd, psd_factor
+from cvxfw.compiler.affine.placement import Layout, Placement
+from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
+from cvxfw.compiler.domain.psd_statements import evaluate
+from cvxfw.compiler.domain.ties import is_self_adjoint
+from cvxfw.operators.partition import Partition
+
+Values = dict[int, Array | None]
 
 
-def variable_values(cone: Cone, factor: Array) -> dict[int, Array | None]:
+def variable_values(cone: Cone, factor: Array, variables: list[cp.Variable]) -> Values:
     """By variable id. A matrix that is too large for memory is None."""
-    placements, first = cone.layout.placements, cone.primary[0]
-    if not fits_densely(first.shape, cone.layout.is_complex):
-        return dict.fromkeys(placements)
+    layout = cone.layout
+    if cone.matrix is None:
+        known: Values = {}
+        return {v.id: _within_sign(v, _value(v, layout, factor, known)) for v in variables}
+    if not fits_densely(cone.primary[0].shape, layout.is_complex):
+        return dict.fromkeys(layout.placements)
     matrix = cone.coning.full_matrix(factor)
     return {
-        key: placement.of_factor(factor) if matrix is None else placement.of_matrix(matrix)
-        for key, placement in placements.items()
+        own.variable.id: own.of_factor(factor) if matrix is None else own.of_matrix(matrix)
+        for own in layout.submatrices
     }
 
 
+def _value(variable: cp.Variable, layout: Layout, factor: Array, known: Values) -> Array | None:
+    if variable.id in known or not fits_densely(variable.shape, layout.is_complex):
+        return known.get(variable.id)
+    if (definition := layout.definitions.get(variable.id)) is None:
+        value = layout.placements[variable.id].of_factor(factor)
+    else:
+        found = {own.id: _value(own, layout, factor, known) for own in definition.variables()}
+        given = {key: own for key, own in found.items() if own is not None}
+        if len(given) < len(found):
+            return None
+        value = evaluate(definition, given, Constants())
+    if is_self_adjoint(variable):
+        value = (value + value.conj().mT) / 2
+    known[variable.id] = np.array(value, complex) if variable.is_complex() else np.array(value.real)
+    return known[variable.id]
+
+
+def _within_sign(variable: cp.Variable, value: Array | None) -> Array | None:
+    """An attribute holds exactly, as after a stock solve, unless that could leave the cone."""
+    if value is None or is_self_adjoint(variable):
+        return value
+    attributes = variable.attributes
+    low, high = attributes["bounds"] or (None, None)
+    low, high = (getattr(own, "value", own) for own in (low, high))
+    low, high = 0 if attributes["nonneg"] else low, 0 if attributes["nonpos"] else high
+    return value if low is None and high is None else np.asarray(np.clip(value, low, high))
+
+
+def variable_factors(
+    cone: Cone, factor: Array, values: Values, variables: list[cp.Variable]
+) -> dict[cp.Variable, Array]:
+    """For those of the user's variables that are PSD, or lifted."""
+    if cone.matrix is not None:
+        return dict.fromkeys(cone.primary, cone.matrix.to_user(factor).copy())
+    factors, layout, wanted = {}, cone.layout, {variable.id for variable in variables}
+    for variable in (each for each in cone.primary if each.id in wanted):
+        placement, value, n = (
+            layout.placements.get(variable.id),
+            values[variable.id],
+            variable.shape[-1],
+        )
+        if placement is None:
+            if value is not None and is_psd(hermitian_part(value)):
+                factors[variable] = psd_factor(value)
+            continue
+        if not isinstance(placement, Placement):
+            own = factor[placement.reads[0].rows[::n]].reshape(
+                *variable.shape[:-1], factor.shape[1]
+            )
+        else:
+            first = placement.parts[0].row
+            own = factor[layout.lifts.get(variable.id, slice(first, first + n))]
+        factors[variable] = _narrowest(own, variable.is_complex())
+    return factors
+
+
+def _narrowest(factors: Array, is_complex: bool) -> Array:
+    """One factor or a batch, with orthogonal columns and without those that are zero."""
+    if np.iscomplexobj(factors) and not is_complex:
+        factors = np.concatenate([factors.real, factors.imag], axis=-1)
+    if not factors.size:
+        return factors
+    blocks = Partition(0, factors.shape[-2:-1] * (factors.size // np.prod(factors.shape[-2:])))
+    narrow = blocks.compressed(factors.reshape(blocks.n, -1))
+    return narrow.reshape(*factors.shape[:-1], narrow.shape[1])
+
+
 def primary_matrix(cone: Cone) -> Array | None:
-    """The value that the primary variable, or the real and imaginary pair, holds now."""
+    """The value that the one matrix, or the real and imaginary pair, holds now."""
     values = [variable.value for variable in cone.primary]
-    if any(value is None for value in values):
+    if cone.matrix is None or any(value is None for value in values):
         return None
     return np.asarray(values[0] if len(values) == 1 else values[0] + 1j * values[1])
 
 
 def start_from_values(cone: Cone) -> Array | None:
     matrix = primary_matrix(cone)
-    if matrix is None or not np.isfinite(matrix).all():
+    if cone.matrix is None or matrix is None or not np.isfinite(matrix).all():
         return None
-    return cone.coning.factor_of(matrix)
+    return cone.matrix.factor_of(matrix)

@@ -57,6 +57,8 @@ class Farkas:
 
     multipliers: Array
     exposing: tuple[Array, ...] = ()
+    #: The measurements at which limits on smooth functions are replaced by their tangents.
+    anchor: Array | None = None
 
 
 @dataclass(frozen=True)

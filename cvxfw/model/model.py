@@ -1,19 +1,17 @@
 """The standard form: a problem without its CVXPY tree."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from cvxfw.arrays import Array, Traced, dagger, norm
 from cvxfw.model.objective import Objective
-from cvxfw.model.projections import Augmented, Dualized
+from cvxfw.model.projections import Dualized
 from cvxfw.model.requirements import Requirement
 from cvxfw.model.terms import Smooth
 from cvxfw.operators.base import Operator
-
-#: With so large a penalty, the envelope of a norm is the norm.
-_EXACT_PENALTY = 1e60
+from cvxfw.operators.partition import Partition
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,11 @@ class Trace:
         root = np.ones(n) if self.root is None else self.root
         return np.diag(root**2) if root.ndim == 1 else dagger(root) @ root
 
+    def weighted(self, columns: Array) -> Array:
+        """W times the columns."""
+        root = np.ones(len(columns)) if self.root is None else self.root
+        return root[:, None] ** 2 * columns if root.ndim == 1 else dagger(root) @ (root @ columns)
+
     def of(self, factor: Array) -> float:
         """⟨W, Y Yᴴ⟩."""
         if self.root is None:
@@ -49,7 +52,7 @@ class Trace:
 class Model:
     """Minimise `constant` + g(A X) + Σ h_j(B_j X) over the PSD matrices with the given trace.
 
-    g is the sum of `terms`, and the h_j are `dualized`, norms before constraints. They own the
+    g is the sum of `terms`, and the h_j are `dualized`, kinks before constraints. They own the
     rows of `operator` in that order, and `constraints` gives the last of those rows alone.
     """
 
@@ -67,6 +70,10 @@ class Model:
     @property
     def n(self) -> int:
         return self.operator.n
+
+    @property
+    def partition(self) -> Partition:
+        return self.operator.partition or Partition(0, (self.n,))
 
     @cached_property
     def smooth(self) -> Objective:
@@ -90,19 +97,25 @@ class Model:
 
     @cached_property
     def objective(self) -> Objective:
-        """The user's objective less the constant: g and the norms."""
-        norms = [
-            Augmented(part, np.zeros(len(part.offset)), np.full(len(part.offset), _EXACT_PENALTY))
-            for part in self.dualized
-            if not part.is_constraint
-        ]
-        return self.smooth.with_terms([*self.terms, *norms])
+        """The user's objective less the constant: g and the kinks, where the limits are defined."""
+        added = (part.in_objective() for part in self.dualized)
+        return self.smooth.with_terms([*self.terms, *filter(None, added)])
+
+    @property
+    def has_objective(self) -> bool:
+        return bool(self.terms) or not all(part.is_constraint for part in self.dualized)
+
+    def linearised(self, z: Array) -> "Model":
+        """A relaxation, with each limit on a smooth function replaced by its tangent at z."""
+        parts = [part.linearised(z[rows]) for part, rows in self.parts]
+        is_same = all(new is old for new, old in zip(parts, self.dualized, strict=True))
+        return self if is_same else replace(self, dualized=parts)
 
     def definition(self, z: Traced) -> Traced:
         """The user's objective at the measurements z, in `autograd.numpy`."""
         smooth = sum(term.definition(z[rows]) for term, rows in self.term_rows)
-        norms = sum(part.definition(z[rows] + part.offset) for part, rows in self.parts)
-        return self.constant + smooth + norms
+        kinks = sum(part.definition(z[rows] + part.offset) for part, rows in self.parts)
+        return self.constant + smooth + kinks
 
     def measure(self, factor: Array) -> Array:
         return self.operator.of_factor(factor) if factor.size else np.zeros(self.operator.size)
@@ -122,10 +135,7 @@ class Model:
 
     def priced(self, z: Array, slope: Array) -> float:
         """Σ ⟨y, c⟩ − h*(y): what the h_j add to the Lagrangian, for the multipliers in `slope`."""
-        return sum(
-            float(slope[rows] @ (z[rows] + part.offset)) - part.conjugate(slope[rows])
-            for part, rows in self.parts
-        )
+        return sum(part.priced(z[rows] + part.offset, slope[rows]) for part, rows in self.parts)
 
     @cached_property
     def sides(self) -> Array:
@@ -148,10 +158,10 @@ class Model:
 
     def recession(self, z: Array, direction: Array) -> Array:
         """Each row's part of the objective's rate far out along a line; +inf if forbidden."""
-        if self.smooth.is_spectral and self.units is not None:
+        if self.objective.is_spectral and self.units is not None:
             # The limit is the same from any point, and is read best from one far from singular.
             inside = z + self.operator.of_diagonal(self.units**2)
-            z = inside if self.smooth.evaluate(inside)[0] < np.inf else z
+            z = inside if self.objective.evaluate(inside)[0] < np.inf else z
         smooth = [term.recession(z[rows], direction[rows]) for term, rows in self.term_rows]
-        others = [part.recession(direction[rows]) for part, rows in self.parts]
+        others = [part.recession(z[rows], direction[rows]) for part, rows in self.parts]
         return np.concatenate([np.zeros(0), *smooth, *others])

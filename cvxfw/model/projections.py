@@ -1,36 +1,74 @@
-"""Constraints and norms as smooth terms, given an estimate of their multipliers.
+"""Constraints and kinks as smooth terms, given an estimate of their multipliers.
 
 Each is a convex h(c) with c = z + offset. The augmented Lagrangian replaces it by
 max_y ⟨y, c⟩ − h*(y) − ‖y − estimate‖² / (2 · penalty), whose gradient is the maximising y.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxfw.arrays import Array, Traced, quotient
-from cvxfw.model.functions import constant_product, root
+from cvxfw.arrays import Array, Traced
+from cvxfw.model.conic import Conic
 from cvxfw.model.terms import Hessian, Term
+
+#: With so large a penalty, the envelope of a kink is the kink.
+_EXACT_PENALTY = 1e60
 
 
 @dataclass
-class Dualized(ABC):
+class Dualized:
     """A term that is handled through its multipliers. `lengths` are the norms of its rows."""
 
     offset: Array
     lengths: Array
 
     is_constraint = True
+    #: Whether h is never negative.
+    is_misfit = True
 
-    @abstractmethod
+    def __post_init__(self) -> None:
+        """Where a projection needs it, the lengths are evened out."""
+
     def maximiser(self, shifted: Array, penalty: Array) -> Array:
         """The best y, given estimate + penalty · c."""
+        raise NotImplementedError
 
-    @abstractmethod
     def derivative(self, shifted: Array, penalty: Array) -> Hessian:
-        """The derivative of `maximiser` in its first argument."""
+        """The derivative of `maximiser` in c, over the penalty."""
+        raise NotImplementedError
+
+    def conic(self) -> Conic:
+        raise NotImplementedError
+
+    def size_on_path(self) -> tuple[int, int]:
+        """Roughly the rows and the unknowns that `conic` adds to a Newton system."""
+        return len(self.offset), 0
+
+    def augmented(self, estimate: Array, penalty: Array) -> Term:
+        return Augmented(self, estimate, penalty)
+
+    def in_objective(self) -> Term | None:
+        """What h is to the user's objective, if anything."""
+        if self.is_constraint:
+            return None
+        size = len(self.offset)
+        return self.augmented(np.zeros(size), np.full(size, _EXACT_PENALTY))
+
+    def linearised(self, c: Array) -> "Dualized":
+        """An h that is no greater, and whose conjugate is known."""
+        return self
+
+    def priced(self, c: Array, multipliers: Array) -> float:
+        """What h adds to the Lagrangian."""
+        return float(multipliers @ c) - self.conjugate(multipliers)
+
+    def lengths_at(self, c: Array) -> Array:
+        return self.lengths
+
+    def references(self, c: Array, by_row: Array) -> Array:
+        """What `violation` is measured against, given that for each row on its own."""
+        return by_row
 
     def conjugate(self, multipliers: Array) -> float:
         return 0.0
@@ -47,7 +85,7 @@ class Dualized(ABC):
         """The nearest multipliers at which the conjugate is finite."""
         return multipliers
 
-    def recession(self, direction: Array) -> Array:
+    def recession(self, c: Array, direction: Array) -> Array:
         """Each row's part of the slope of h far out along `direction`; +inf if it is forbidden."""
         return np.where(direction == 0, 0.0, np.inf)
 
@@ -93,27 +131,47 @@ class Linear(Dualized):
     def admissible(self, multipliers: Array) -> Array:
         return np.maximum(multipliers, self.floor)
 
-    def recession(self, direction: Array) -> Array:
+    def recession(self, c: Array, direction: Array) -> Array:
         return np.where(self.admissible(direction) == 0, 0.0, np.inf)
+
+    def conic(self) -> Conic:
+        members, equalities = np.flatnonzero(self.floor == 0), np.flatnonzero(self.floor < 0)
+        ones = np.ones(len(members), int)
+        return Conic(members, -ones, ones, equalities=equalities)
 
 
 @dataclass
-class _Grouped(Dualized):
-    """Rows in consecutive groups that begin at `starts`, with one of `radii` for each group."""
+class Grouped(Dualized):
+    """Rows in consecutive groups that begin at `starts`."""
 
     starts: Array
-    radii: Array
 
     def __post_init__(self) -> None:
         self._counts = np.diff(self.starts, append=len(self.offset))
         # The projections need one penalty for a whole group.
         self.lengths = self._spread(np.maximum.reduceat(self.lengths, self.starts))
 
+    def _sums(self, rows: Array) -> Array:
+        return np.add.reduceat(rows, self.starts, axis=-1)
+
     def _norms(self, rows: Array) -> Array:
-        return np.sqrt(np.add.reduceat(rows * rows, self.starts))
+        return np.sqrt(self._sums(rows * rows))
 
     def _spread(self, by_group: Array) -> Array:
         return np.repeat(by_group, self._counts, axis=-1)
+
+
+@dataclass
+class WithRadii(Grouped):
+    """One of the `radii` belongs to each group."""
+
+    radii: Array
+
+    def _with_heads(self) -> tuple[Array, Array, Array]:
+        """The members, signs and lengths of a cone for each ball, whose head reads nothing."""
+        rows, lengths = np.flatnonzero(self._spread(self.radii > 0)), self._counts[self.radii > 0]
+        starts = np.cumsum(lengths) - lengths
+        return np.insert(rows, starts, 0), np.insert(np.ones(len(rows)), starts, 0), lengths + 1
 
     def _shrinkage(self, rows: Array, radii: Array) -> Array:
         """What projecting each group onto its ball multiplies it by."""
@@ -125,41 +183,12 @@ class _Grouped(Dualized):
         normal = np.where(shrinkage < 1, rows / self._spread(self._norms(rows)), 0)
 
         def apply(change: Array) -> Array:
-            along = np.add.reduceat(change * normal, self.starts, axis=-1)
-            return shrinkage * (change - normal * self._spread(along))
+            return shrinkage * (change - normal * self._spread(self._sums(change * normal)))
 
         return apply
 
 
-class Norms(_Grouped):
-    """Σ radii[j] · ‖c_j‖, part of the objective. Its multipliers settle the kink at zero."""
-
-    is_constraint = False
-
-    def maximiser(self, shifted: Array, penalty: Array) -> Array:
-        return shifted * self._shrinkage(shifted, self.radii)
-
-    def derivative(self, shifted: Array, penalty: Array) -> Hessian:
-        return self._projection_derivative(shifted, self.radii)
-
-    def value(self, c: Array) -> float:
-        return float(self.radii @ self._norms(c))
-
-    def definition(self, c: Traced) -> Traced:
-        size = len(self.offset)
-        groups = sp.csr_array((np.ones(size), np.arange(size), np.append(self.starts, size)))
-        return (self.radii * root(constant_product(c * c, groups), 2)).sum()
-
-    def admissible(self, multipliers: Array) -> Array:
-        return multipliers * self._shrinkage(multipliers, self.radii)
-
-    def recession(self, direction: Array) -> Array:
-        return quotient(
-            self._spread(self.radii) * direction**2, self._spread(self._norms(direction))
-        )
-
-
-class Discs(_Grouped):
+class Discs(WithRadii):
     """‖c_j‖ ≤ radii[j]: bounds on the modulus of complex numbers."""
 
     def maximiser(self, shifted: Array, penalty: Array) -> Array:
@@ -174,6 +203,11 @@ class Discs(_Grouped):
 
     def sides(self) -> Array:
         return self._spread(self.radii)
+
+    def conic(self) -> Conic:
+        members, signs, lengths = self._with_heads()
+        heads = (signs == 0) * np.repeat(self.radii[self.radii > 0], lengths)
+        return Conic(members, signs, lengths, heads, equalities=np.flatnonzero(self.sides() == 0))
 
 
 class Augmented(Term):

@@ -1,6 +1,6 @@
 """Where the objective is defined, as conditions on the measurements."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Requirement:
     is_complex: bool = False
     #: The entries that matter, where the others have zero weight.
     mask: Array | bool = True
+
+    def moved(self, by: int) -> "Requirement":
+        return replace(self, rows=slice(self.rows.start + by, self.rows.stop + by))
 
     def shortfall(self, z: Array, margin: float) -> Array:
         """The argument minus the nearest one that is at least `margin`."""

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, private_rng
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.partition import Partition
 from cvxfw.threads import shared_product
 
 #: Whatever an operator computes once from a factor and then reuses, such as the product A Y.
@@ -22,6 +24,8 @@ _PROBES = 16
 
 #: A sample of coefficients has about this many, and this many more for each row of X.
 _SAMPLE, _SAMPLE_BY_ROW = 20_000, 20
+#: Up to this many numbers, all rows are formed at once.
+_SMALL_TABLE = 2**23
 
 
 class Coefficients(NamedTuple):
@@ -47,6 +51,8 @@ class Operator(ABC, Generic[Prepared]):
     size: int
     #: Whether its main rows are forms aᴴ X a.
     has_rank_one_rows = False
+    #: The diagonal blocks, if it reads nothing else.
+    partition: Partition | None = None
 
     def prepare(self, factor: Array) -> Prepared:
         return cast(Prepared, factor)
@@ -152,6 +158,13 @@ class Operator(ABC, Generic[Prepared]):
         """Positions among `count` coefficients, for the given share of a sample."""
         wanted = int(share * (_SAMPLE + _SAMPLE_BY_ROW * self.n)) + 1
         return np.arange(count) if count <= wanted else rng.integers(count, size=wanted)
+
+    def table(self) -> sp.csr_array:
+        """The T_k as the flat rows of a sparse matrix."""
+        if self.size * self.n**2 <= _SMALL_TABLE:
+            return sp.csr_array(self.row_matrices().reshape(self.size, -1))
+        matrices = (self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size))
+        return sp.vstack([sp.csr_array(own.reshape(1, -1)) for own in matrices], format="csr")
 
     def row_matrices(self) -> Array:
         """The T_k, of shape (size, n, n). For small problems only."""

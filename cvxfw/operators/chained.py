@@ -129,6 +129,10 @@ class Chained(Operator[Prepared]):
     def matrix(self, weights: Array) -> Array:
         return self._source.matrix(self._stage.backward(weights))
 
+    def table(self) -> sp.csr_array:
+        rows = [self._stage.backward(np.eye(1, self.size, k)[0]) for k in range(self.size)]
+        return sp.csr_array(np.array(rows)) @ self._source.table()
+
     def product_cost(self, columns: int) -> float:
         return self._stage.cost() + self._source.product_cost(columns)
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.partition import Partition
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
@@ -164,6 +165,12 @@ class Combined(Operator[_ByBlock]):
             result[block.rows] += part
         return result.reshape(self.size, *factor.shape)
 
+    def table(self) -> sp.csr_array:
+        if self._is_stack and all(block.mix is None for block in self.blocks):
+            return sp.vstack([block.source.table() for block in self.blocks], format="csr")
+        parts = [block.as_matrix(self.size) @ block.source.table() for block in self.blocks]
+        return sum(parts[1:], parts[0]) if parts else sp.csr_array((self.size, self.n**2))
+
     def squared_row_norms(self, scales: Array) -> Array:
         result = np.zeros(self.size)
         for block in self.blocks:
@@ -199,11 +206,13 @@ class Combined(Operator[_ByBlock]):
         return result
 
 
-def stack(n: int, operators: Iterable[Operator]) -> Operator:
+def stack(n: int, operators: Iterable[Operator], partition: Partition | None = None) -> Operator:
     """One operator whose rows are those of the given ones, in order."""
     present = [operator for operator in operators if operator.size]
-    if len(present) == 1:
+    if len(present) == 1 and partition is None:
         return present[0]
     edges = np.cumsum([0, *(operator.size for operator in present)]).tolist()
     blocks = [Block(op, slice(edges[k], edges[k + 1])) for k, op in enumerate(present)]
-    return Combined(n, edges[-1], blocks)
+    stacked = Combined(n, edges[-1], blocks)
+    stacked.partition = partition
+    return stacked

@@ -6,16 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.operators.compiled_rows import LEAST_NUMBERS
 from cvxfw.operators.fusion import RowLoss, read_only
 from cvxfw.threads import over_ranges
 
 #: A strip of this many columns fits the second cache, but each row needs a few entries in each.
 _STRIP, _LEAST_RUN = 4096, 4
-#: An entry costs NumPy at least as much as this many numbers of a dense row.
-LEAST_WIDTH = 16
-#: Up to this order the factor stays in the cache, and sorting costs a kernel more than it saves.
-_LARGEST_UNSORTED = 2**15
 
 
 def sweep(
@@ -76,8 +71,6 @@ def _aligned_zeros(height: int, width: int) -> Array:
 
 def cache_order(rows: Array, cols: Array, shape: tuple[int, ...]) -> Array | None:
     """The order in which entries are fastest to visit: by strips of columns, and by row in each."""
-    if len(rows) * LEAST_WIDTH >= LEAST_NUMBERS and max(shape) <= _LARGEST_UNSORTED:
-        return None
     strips = int(np.clip(shape[1] // _STRIP, 1, max(len(rows) // (_LEAST_RUN * shape[0]), 1)))
     keys: Array = rows.astype(np.int32 if strips * shape[0] < 2**31 else np.int64)
     if strips > 1:

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, dagger, hermitian_part, scatter_add
+from cvxfw.arrays import Array, counted, dagger, hermitian_part, scatter_add
 from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.compiled_rows import LEAST_NUMBERS
@@ -15,6 +15,8 @@ from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
+#: An entry costs NumPy at least as much as this many numbers of a dense row.
+_LEAST_WIDTH = 16
 
 
 class Entries(Operator[Array]):
@@ -88,8 +90,7 @@ class Entries(Operator[Array]):
 
     def is_fused(self, columns: int) -> bool:
         is_plain = self.phases is None and not (self._is_dense or self._is_diagonal)
-        width = max(2 * columns, compiled_entries.LEAST_WIDTH)
-        return is_plain and self.size * width >= LEAST_NUMBERS
+        return is_plain and self.size * max(2 * columns, _LEAST_WIDTH) >= LEAST_NUMBERS
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
@@ -106,6 +107,12 @@ class Entries(Operator[Array]):
     def sparse_matrix(self, weights: Array) -> sp.csr_array:
         half = sp.csr_array((self._phased(weights) / 2, (self.rows, self.cols)), (self.n, self.n))
         return sp.csr_array(half + half.conj().T)
+
+    def table(self) -> sp.csr_array:
+        halves, mirrored = self._phased(np.full(self.size, 0.5)), self.cols * np.int64(self.n)
+        data = np.column_stack([halves, halves.conj()]).ravel()
+        flat = np.column_stack([self._flat, mirrored + self.rows]).ravel()
+        return sp.csr_array((data, flat, 2 * np.arange(self.size + 1)), (self.size, self.n**2))
 
     def jacobian(self, factor: Array) -> Array:
         halves = self._phased(np.full(self.size, 0.5))[:, None]
@@ -136,7 +143,7 @@ class Entries(Operator[Array]):
         return 40.0 * (self.size + self.n**2)
 
     def describe(self) -> str:
-        return f"{self.size:,} entries"
+        return counted(self.size, "entry", "entries")
 
     def _gather(self, left: Array, right: Array) -> Array:
         result = np.empty(self.size, np.result_type(left, right))

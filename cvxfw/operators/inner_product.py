@@ -40,6 +40,9 @@ class InnerProduct(Operator[Pair]):
     def of_diagonal(self, diagonal: Array) -> Array:
         return np.array([self._cost.diagonal().real @ diagonal])
 
+    def table(self) -> sp.csr_array:
+        return sp.csr_array(self._cost.reshape((1, -1)))
+
     def jacobian(self, factor: Array) -> Array:
         return np.asarray(self._cost @ factor)[None]
 

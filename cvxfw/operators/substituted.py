@@ -8,6 +8,7 @@ import numpy as np
 from cvxfw.arrays import Array, dagger
 from cvxfw.operators.base import Operator, Prepared
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.partition import Partition
 
 
 class FactorMap(Protocol):
@@ -28,6 +29,9 @@ class FactorMap(Protocol):
     def of_identity(self, source: Operator) -> Array:
         """The measurements of E Eᴴ."""
 
+    def partition_of(self, source: Partition) -> Partition | None:
+        """The blocks of Z, if it has any, given those of X."""
+
 
 class Substituted(Operator[Prepared]):
     """`source` as a function of Z. Unless Z `is_complex`, only real parts act on it."""
@@ -36,6 +40,7 @@ class Substituted(Operator[Prepared]):
         self._source, self._change, self._is_complex = source, change, is_complex
         self.n, self.size = change.n, source.size
         self.has_rank_one_rows = source.has_rank_one_rows
+        self.partition = source.partition and change.partition_of(source.partition)
 
     def prepare(self, factor: Array) -> Prepared:
         return self._source.prepare(self._change.expand(factor))

@@ -15,7 +15,7 @@ from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step
-from cvxfw.solver.path.rows import dense_rows
+from cvxfw.solver.path.rows import Table, dense_rows, tabulated
 from cvxfw.solver.path.steps import Station, follow_path
 from cvxfw.solver.settings import Figures
 
@@ -48,11 +48,12 @@ def by_path(
     model, start = frame.model, _start(frame, frame.congruence.contract(inside))
     if start is None:
         return None
-    last, first_gap, ray, size = None, None, None, frame.reduced.trace.of(start)
+    last, first_gap, ray, size = None, None, None, _size(frame, start)
     next_ray, next_farkas = TUNING.runaway * size, 0.0
-    rows = dense_rows(frame.reduced, start, model.unit_sizes, model.trace.bound)
-    if rows.contradiction.any():
-        yield frame.farkas(rows.contradiction[model.constraint_rows])
+    table = tabulated(model, frame.congruence, frame.reduced)
+    rows = dense_rows(frame.reduced, table, start, model.unit_sizes, model.trace.bound)
+    if (contradiction := rows.equalities.contradiction).any():
+        yield frame.farkas(contradiction[model.constraint_rows], frame.reduced.measure(start))
     for station in follow_path(frame.reduced, rows, start):
         is_slow = last is not None and station.gap > TUNING.slow * last.gap
         first_gap, last = first_gap or station.gap, station
@@ -68,7 +69,7 @@ def by_path(
             and (constant := _contradiction(frame, station)) > next_farkas + station.gap
         ):
             next_farkas = 2 * constant
-            yield frame.farkas(station.slope[model.constraint_rows])
+            yield frame.farkas(station.slope[model.constraint_rows], station.z)
         if (
             not model.trace.is_stated
             and (used := frame.reduced.trace.of(station.factor)) > next_ray
@@ -78,7 +79,7 @@ def by_path(
                 model, station.z, frame.congruence.expand(station.factor), frame.is_late
             )
             if ray is not None:
-                yield from _rays(frame, start, ray, tolerances)
+                yield from _rays(frame, table, start, ray, tolerances)
                 break
     if last is None:
         return None
@@ -87,31 +88,51 @@ def by_path(
 
 
 def _start(frame: Frame, inside: Array) -> Array | None:
-    """A square factor in the model's units, inside the objective's domain."""
-    model, reduced = frame.model, frame.reduced
+    """A factor in the model's units whose blocks are square, inside the objective's domain."""
+    model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
     assert model.units is not None
-    natural = frame.congruence.contract(np.diag(model.units))
+    natural = frame.congruence.contract(model.units[:, None] * model.partition.identities())
+    if model.has_objective and not model.trace.is_equality:
+        # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
+        natural *= (
+            max(reduced.objective.best_multiple(reduced.measure(natural), frame.is_late), 1) ** 0.5
+        )
     for base in (inside[:, :0], inside):
         for multiple in TUNING.multiples:
             wide = np.hstack([base, multiple**0.5 * natural]).astype(model.smooth.dtype)
-            factor = _on_trace(frame, dagger(np.asarray(np.linalg.qr(dagger(wide), mode="r"))))
-            if reduced.smooth.evaluate(reduced.measure(factor))[0] < np.inf:
+            triangles = (np.linalg.qr(wide[rows].conj().mT, "r") for rows in partition.groups)
+            squares = [np.asarray(own).conj().mT for own in triangles]
+            factor = _on_trace(frame, partition.joined(partition.plain_values(base), squares))
+            factor = factor.astype(model.smooth.dtype, copy=False)
+            if reduced.objective.evaluate(reduced.measure(factor))[0] < np.inf:
                 return factor
     return None
 
 
+def _size(frame: Frame, start: Array) -> float:
+    """The start's trace, with the plain variables at their natural size."""
+    assert frame.model.units is not None
+    natural = (
+        frame.model.units[:, None]
+        * (np.arange(frame.model.n) < frame.model.partition.arrow)[:, None]
+    )
+    return frame.reduced.trace.of(start) + frame.model.trace.of(natural)
+
+
 def _contradiction(frame: Frame, station: Station) -> float:
     """The constant of the multipliers' combination, less what the trace can make up."""
-    model = frame.model
+    model = frame.model.linearised(station.z)
     constant = surplus(model, model.combination(station.slope[model.constraint_rows]))
     return constant - (model.trace.bound * station.slope[-1] if model.trace.is_stated else 0.0)
 
 
-def _rays(frame: Frame, start: Array, ray: Array, tolerances: Tolerances) -> Iterator[Proposal]:
+def _rays(
+    frame: Frame, table: Table, start: Array, ray: Array, tolerances: Tolerances
+) -> Iterator[Proposal]:
     model = frame.model
     for multiple in TUNING.ray_bounds:
-        bound = multiple * frame.reduced.trace.of(start)
-        rows = dense_rows(frame.reduced, start, model.unit_sizes, bound)
+        bound = multiple * _size(frame, start)
+        rows = dense_rows(frame.reduced, table, start, model.unit_sizes, bound)
         for station in follow_path(frame.reduced, rows, start):
             if frame.is_late():
                 return
@@ -119,14 +140,15 @@ def _rays(frame: Frame, start: Array, ray: Array, tolerances: Tolerances) -> Ite
             if infeasibility(model, factor, station.z) <= tolerances.feasibility:
                 yield Ray(factor, ray)
             elif _contradiction(frame, station) > TUNING.runaway * station.gap:
-                yield frame.farkas(station.slope[model.constraint_rows])
+                yield frame.farkas(station.slope[model.constraint_rows], station.z)
 
 
 def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Iterator[Proposal]:
     pure = _purified(frame, station)
     aim = tolerances.gap(station.value + frame.model.constant, frame.model.constant)
     yield _progress(frame, station, Step.OUTER, aim, pure)
-    for factor in (pure, station.factor)[: 1 + (pure.shape != station.factor.shape)]:
+    has_shrunk = np.count_nonzero(pure) < np.count_nonzero(station.factor)
+    for factor in (pure, station.factor)[: 1 + has_shrunk]:
         yield from frame.readings(_candidate(frame, station, factor))
 
 
@@ -139,12 +161,20 @@ def _purified(frame: Frame, station: Station) -> Array:
     model = frame.model
     assert model.units is not None
     scaled = frame.congruence.expand(station.factor) / model.units[:, None]
-    _, singular, right = np.linalg.svd(scaled, full_matrices=False)
-    size = max(singular[0] ** 2, 1.0)
+    spectra = [
+        np.linalg.svd(scaled[rows], full_matrices=False)[1:] for rows in model.partition.spans
+    ]
+    size = max([1.0, *(singular.max(initial=0.0) ** 2 for singular, _ in spectra)])
     terms = size * float(np.abs(station.slope[:-1]) @ model.unit_sizes) + station.gap
-    return station.factor @ dagger(
-        right[singular**2 > size * (station.gap / terms) ** 0.5 / model.n]
+    least, partition = (
+        size * (station.gap / terms) ** 0.5 / model.partition.width,
+        frame.reduced.partition,
     )
+    pure = station.factor.copy()
+    for rows, (singular, right) in zip(partition.spans, spectra, strict=True):
+        kept = station.factor[rows] @ dagger(right[singular**2 > least])
+        pure[rows] = np.pad(kept, ((0, 0), (0, pure.shape[1] - kept.shape[1])))
+    return pure[:, pure.any(axis=0)]
 
 
 def _on_trace(frame: Frame, factor: Array) -> Array:
@@ -163,6 +193,6 @@ def _progress(
 ) -> Progress:
     factor = station.factor if factor is None else factor
     model = frame.model
-    norms = sum(part.value(station.z[rows] + part.offset) for part, rows in model.parts)
-    figures = Figures(station.value + norms + model.constant, station.gap, np.nan, aim)
+    kinks = sum(part.value(station.z[rows] + part.offset) for part, rows in model.parts)
+    figures = Figures(station.value + kinks + model.constant, station.gap, np.nan, aim)
     return Progress(step, figures, factor.shape[1], partial(_candidate, frame, station, factor))

@@ -37,10 +37,9 @@ class Frame:
         is_loose = trace.is_stated and _LOOSE * trace.of(candidate.factor) < trace.bound
         return [candidate, candidate.ignoring_bound()] if is_loose else [candidate]
 
-    def farkas(self, rough: Array) -> Farkas:
-        return replace(
-            cleaned_farkas(self.model, self.congruence, rough, self.is_late), exposing=self.exposing
-        )
+    def farkas(self, rough: Array, z: Array) -> Farkas:
+        found = cleaned_farkas(self.model.linearised(z), self.congruence, rough, self.is_late)
+        return replace(found, exposing=self.exposing, anchor=z)
 
 
 def smallest_frame(model: Model, is_late: Clock) -> Frame:

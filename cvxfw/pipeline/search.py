@@ -157,8 +157,8 @@ class Search:
             del point  # Its measurements can take gigabytes.
             return (yield from _mapped(events, partial(self._proposal, unit)))
 
-        def references(factor: Array) -> Array:
-            return constraint_references(self._model, self._expanded(unit, factor))
+        def references(at: Point) -> Array:
+            return constraint_references(self._model, self._expanded(unit, at.factor), at.z)
 
         # The penalty is for rows of unit length, which grow with the bound.
         known = self._estimate
@@ -170,7 +170,7 @@ class Search:
 
     def _proposal(self, unit: UnitTrace, event: Event) -> Proposal:
         if isinstance(event, Contradiction):
-            return self._frame.farkas(event.multipliers)
+            return self._frame.farkas(event.multipliers, event.z)
         point = event.point
         if isinstance(event, Descent):
             figures = Figures(point.value + self._model.constant, event.gap, np.nan, np.nan)

@@ -147,6 +147,9 @@ class _Hearing:
     def _presentable(self, factor: Array) -> Array:
         """With orthogonal columns, the longest first. A rotation keeps the digits of small rows."""
         factor = self._tidied(factor)
+        if partition := self._model.operator.partition:
+            is_finite = np.isfinite(factor).all()
+            return partition.compressed(factor, self._model.units) if is_finite else factor
         gram = np.abs(dagger(factor) @ factor)
         squares = gram.diagonal()
         is_tidy = (np.triu(gram, 1) <= _ORTHOGONAL * np.sqrt(np.outer(squares, squares))).all()

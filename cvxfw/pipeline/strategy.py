@@ -7,7 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.kinks import Norms
 from cvxfw.model.losses import Identity
+from cvxfw.model.model import Model
+from cvxfw.model.projections import Discs, Linear
 from cvxfw.model.terms import Separable, Smooth
 from cvxfw.pipeline.by_path import by_path
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -36,13 +39,14 @@ class Strategy:
             return
         may_follow = settings.refine and frame.model.trace.bound > 0
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
+        is_path_first = budget <= TUNING.cheap and _is_composite(frame.model)
         search = Search(self._brief)
         proposals, work, latest = _while_finite(search), 0.0, None
         for proposal in proposals:
             yield proposal
             if isinstance(proposal, Progress) and budget < np.inf:
                 work, latest = work + proposal.work, proposal
-                if work > budget:
+                if work > budget or is_path_first:
                     break
             del proposal  # Its measurements can take gigabytes.
         if latest is not None:
@@ -74,8 +78,14 @@ class Strategy:
 
     def _at_zero(self) -> Iterator[Proposal]:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
-        yield frame.farkas(frame.model.violation(zeros))
+        yield frame.farkas(frame.model.violation(zeros), zeros)
         yield frame.candidate(np.zeros((0, 0)), zeros, zeros, None)
+
+
+def _is_composite(model: Model) -> bool:
+    """Whether it has several variables, or kinks or cones at which multipliers converge slowly."""
+    has_kinks = not all(isinstance(part, Linear | Norms | Discs) for part in model.dualized)
+    return has_kinks or model.operator.partition is not None
 
 
 def _while_finite(search: Search) -> Iterator[Proposal]:

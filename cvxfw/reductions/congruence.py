@@ -7,6 +7,7 @@ import numpy as np
 from cvxfw.arrays import Array, dagger, row_norms
 from cvxfw.model.model import Model, Trace
 from cvxfw.operators.base import Operator
+from cvxfw.operators.partition import Partition
 from cvxfw.operators.substituted import Substituted
 from cvxfw.reductions.reduction import substituted
 
@@ -21,6 +22,8 @@ class Congruence:
     matrix: Array
     inverse: Array
     is_face: bool = False
+    #: The blocks of Z on a face. A square T keeps those of X.
+    partition: Partition | None = None
 
     @property
     def n(self) -> int:
@@ -64,6 +67,9 @@ class Congruence:
 
     def expand_scales(self, scales: Array) -> Array:
         return self.matrix * scales if self.matrix.ndim == 1 else row_norms(self.matrix * scales)
+
+    def partition_of(self, source: Partition) -> Partition | None:
+        return source if self.n == source.n else self.partition
 
     def of_identity(self, source: Operator) -> Array:
         if self.matrix.ndim == 1:

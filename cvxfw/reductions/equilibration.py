@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxfw.arrays import Array, private_rng
+from cvxfw.arrays import Array, norm, private_rng
 from cvxfw.model.model import Model, Trace
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.reductions.congruence import trace_congruence
@@ -53,6 +53,10 @@ def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> M
         units *= (
             model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
         ) ** 0.5
+    if arrow := model.partition.arrow:
+        # Only the products of the first unit with the others are fitted. This has the least trace.
+        balance = (norm(units[1:arrow]) / units[0]) ** 0.5
+        units[0], units[1:arrow] = units[0] * balance, units[1:arrow] / balance
     if not trace.is_stated:
         return replace(model, units=units, trace=weighted(Trace(), units))
     if trace.is_equality and not is_anchored:

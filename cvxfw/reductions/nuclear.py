@@ -12,7 +12,7 @@ from cvxfw.operators.base import Operator
 
 @dataclass(frozen=True)
 class NuclearLift:
-    """A `Coning` for a V of `height` rows.
+    """A `OneMatrix` for a V of `height` rows.
 
     A V that `is_self_adjoint` is the Hermitian part of the corner, which has no larger norm.
     """

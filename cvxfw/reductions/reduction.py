@@ -17,22 +17,26 @@ def substituted(model: Model, change: FactorMap) -> Model:
 
 
 class Coning(Protocol):
-    """How the user's matrix V becomes the PSD matrix X of the compiled model, and back."""
+    """How the user's variables V become the PSD matrix X of the compiled model, and back."""
 
     def offset(self, operator: Operator) -> Array | float:
         """The measurements of V where X = 0."""
-
-    def matrix_of(self, value: Traced) -> Traced:
-        """A Hermitian matrix that has the measurements of the X for V. autograd can trace it."""
-
-    def factor_of(self, value: Array) -> Array:
-        """A factor of the X that is nearest to V."""
 
     def tidied(self, factor: Array) -> Array:
         """A factor of the best X that gives the same V."""
 
     def full_matrix(self, factor: Array) -> Array | None:
         """The matrix that the variables are read from, or None if the factor serves."""
+
+
+class OneMatrix(Coning, Protocol):
+    """The same where V is one matrix."""
+
+    def matrix_of(self, value: Traced) -> Traced:
+        """A Hermitian matrix that has the measurements of the X for V. autograd can trace it."""
+
+    def factor_of(self, value: Array) -> Array:
+        """A factor of the X that is nearest to V."""
 
     def to_user(self, factor: Array) -> Array:
         """`Result.factor`."""

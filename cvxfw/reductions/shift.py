@@ -15,7 +15,7 @@ _LARGEST_MIRRORED = 2000
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """A `Coning`. The sign is `orientation`, and C is `floor`, with None for zero."""
+    """A `OneMatrix`. The sign is `orientation`, and C is `floor`, with None for zero."""
 
     orientation: float = 1.0
     floor: Array | None = None

@@ -10,6 +10,7 @@ from cvxfw.model.iterate import NEGLIGIBLE
 from cvxfw.model.model import Model, Trace
 from cvxfw.model.point import Point
 from cvxfw.operators.base import Operator
+from cvxfw.operators.partition import Partition
 from cvxfw.reductions.reduction import substituted
 
 #: Less spare trace than this share is rounding error.
@@ -82,6 +83,9 @@ class UnitTrace:
         return columns
 
     expand_scales = expand
+
+    def partition_of(self, source: Partition) -> Partition:
+        return replace(source, orders=source.orders + (1,) * self.has_slack)
 
     def of_identity(self, source: Operator) -> Array:
         return self.total * source.of_identity()

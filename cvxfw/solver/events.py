@@ -38,6 +38,7 @@ class Contradiction:
     """The violation has stopped falling. These `multipliers` of the constraints may show why."""
 
     multipliers: Array
+    z: Array
 
 
 Event = Descent | Iteration | Contradiction

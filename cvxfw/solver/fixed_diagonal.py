@@ -191,8 +191,10 @@ class OnNormalisedRows:
         prices = diagonal.prices(factor, self._cost(factor))
         self.multipliers = -prices[diagonal.index] / diagonal.scales
         penalty = norm(prices) or 1.0
-        lagrangian = Lagrangian(self._accuracy, self.multipliers, penalty, self._references(factor))
-        return Point.at(lagrangian.objective, factor), lagrangian
+        point = Point.at(self._model.smooth, factor)
+        references = self._references(point)
+        lagrangian = Lagrangian(self._accuracy, self.multipliers, penalty, references, point.z)
+        return point.under(lagrangian.objective), lagrangian
 
     def _row_scaling(self, point: Point) -> Array:
         probes = gaussian(self._settings.rng, (self._model.n, TUNING.probes), False)

@@ -8,26 +8,25 @@ import numpy as np
 
 from cvxfw.arrays import Array, norm, quotient
 from cvxfw.model.point import Point
-from cvxfw.model.projections import Augmented
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.settings import Figures, Target
 
 
 class Lagrangian:
-    """`references` are the violations that count as 1. Nothing in it changes."""
+    """`references` are the violations that count as 1, near the measurements z."""
 
     def __init__(
-        self, accuracy: Accuracy, multipliers: Array, penalty: float, references: Array
+        self, accuracy: Accuracy, multipliers: Array, penalty: float, references: Array, z: Array
     ) -> None:
         model = accuracy.model
         self._accuracy, self._model = accuracy, model
         self._multipliers, self._references = multipliers, references
-        lengths = np.concatenate([part.lengths for part in model.dualized])
+        lengths = np.concatenate([part.lengths_at(z[rows]) for part, rows in model.parts])
         self._lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
         # Dividing by the squared lengths gives every row the same weight.
         penalties, first = penalty / self._lengths**2, model.smooth.size
         own = [(part, slice(rows.start - first, rows.stop - first)) for part, rows in model.parts]
-        added = [Augmented(part, multipliers[rows], penalties[rows]) for part, rows in own]
+        added = [part.augmented(multipliers[rows], penalties[rows]) for part, rows in own]
         self.objective = model.smooth.with_terms([*model.terms, *added])
 
     def target(self, forcing: float) -> Target:
@@ -36,7 +35,7 @@ class Lagrangian:
         def needed(point: Point) -> float:
             figures = self.figures(point, 0.0)
             if self.is_settled(figures):
-                return figures.tolerance - figures.gap if self._model.objective.terms else np.inf
+                return figures.tolerance - figures.gap if self._model.has_objective else np.inf
             disturbance = self.move(point) / self._model.n**0.5
             return max(forcing * disturbance, min(figures.tolerance / 2, disturbance))
 
@@ -64,10 +63,10 @@ class Lagrangian:
 
     def figures(self, point: Point, gap: float) -> Figures:
         model, z = self._model, point.z
-        norms = sum(part.value(z[rows] + part.offset) for part, rows in model.parts)
-        value = model.smooth.evaluate(z)[0] + norms
+        kinks = sum(part.value(z[rows] + part.offset) for part, rows in model.parts)
+        value = model.smooth.evaluate(z)[0] + kinks
         # An infeasible X can lie below the dual bound; that counts against it as well.
-        total = gap + abs(norms - model.priced(z, point.slope)) if model.objective.terms else 0.0
+        total = gap + abs(kinks - model.priced(z, point.slope)) if model.has_objective else 0.0
         infeasibility = np.abs(quotient(model.violation(z), self._references)).max(initial=0.0)
         tolerance = self._accuracy.gap(value, point)
         return Figures(value + model.constant, total, float(infeasibility), tolerance)

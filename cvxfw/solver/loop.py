@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxfw.arrays import norm
 from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver import algorithm1, rivals, variants
@@ -95,7 +96,8 @@ class Loop:
                 return Outcome(closest, False, iterations, work, is_direct)
             move = self._move(gradient)
             # At the very edge of the domain, rounding can put the built point outside.
-            point = moved if (moved := move.build()).is_finite else point
+            moved = _narrowed(move.build()) if settings.refine else move.build()
+            point = moved if moved.is_finite else point
             step, updates = move.kind, move.rank_one_updates
             del gradient, last, move, moved, nudged
 
@@ -148,6 +150,16 @@ class Loop:
         bound = gradient.bound_gap(needed)
         self._products = gradient.products or self._products
         return gradient, bound
+
+
+def _narrowed(point: Point) -> Point:
+    """The same blocks with the fewest columns. The slack takes what the arrow has in excess."""
+    if (partition := point.objective.operator.partition) is None:
+        return point
+    factor = partition.compressed(point.factor)
+    if partition.plain:
+        factor[-1, 0] = max(1 - norm(factor[:-1]) ** 2, 0.0) ** 0.5
+    return Point.compressed(point.objective, factor)
 
 
 @dataclass

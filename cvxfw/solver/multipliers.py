@@ -78,7 +78,7 @@ def minimise_with_multipliers(
     multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
     last_error, best_excess, fruitless = np.inf, np.inf, 0
     while True:
-        lagrangian = Lagrangian(accuracy, multipliers, penalty, references(point.factor))
+        lagrangian = Lagrangian(accuracy, multipliers, penalty, references(point), point.z)
         target = lagrangian.target(forcing / (TUNING.newton_bonus if is_direct else 1))
         start = point.under(lagrangian.objective)
         outcome = yield from loop.minimise(start, target, step, is_similar)
@@ -93,7 +93,7 @@ def minimise_with_multipliers(
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 
         if is_stuck:
-            yield Contradiction(lagrangian.weighted_violation(point))
+            yield Contradiction(lagrangian.weighted_violation(point), point.z)
         # An inner solve that did nothing about a large gap was asked for too little.
         settled = target.figures(point, 0.0)
         was_idle = (outcome.work, outcome.iterations) == (0, 1) and settled.gap < 0.75 * figures.gap

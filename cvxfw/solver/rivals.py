@@ -7,6 +7,7 @@ import numpy as np
 from cvxfw.arrays import Array, dagger, norm, psd_factor
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
+from cvxfw.model.simplex import onto_simplex
 from cvxfw.operators.restricted import Restricted
 from cvxfw.records import Step
 from cvxfw.solver.algorithm1 import exchange, frank_wolfe_step
@@ -15,7 +16,6 @@ from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import TUNING, Move, Smoothness
 from cvxfw.solver.refinement.refiner import refined
 from cvxfw.solver.settings import Settings
-from cvxfw.solver.simplex import onto_simplex
 from cvxfw.spectrum.gradient import Gradient
 
 #: Spectral Frank-Wolfe solves its subproblem to this share of the gap, from this weight on each

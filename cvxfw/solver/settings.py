@@ -43,5 +43,5 @@ class Target:
     figures: Callable[[Point, float], Figures]
 
 
-#: For a factor on the unit spectrahedron, the violation that counts as 1 in each constraint's row.
-References = Callable[[Array], Array]
+#: At a point on the unit spectrahedron, the violation that counts as 1 in each constraint's row.
+References = Callable[[Point], Array]

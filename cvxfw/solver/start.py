@@ -7,9 +7,9 @@ import numpy as np
 from cvxfw.arrays import Array, dagger, gaussian
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
+from cvxfw.model.simplex import onto_simplex
 from cvxfw.solver.line_search import Line
 from cvxfw.solver.settings import Settings
-from cvxfw.solver.simplex import onto_simplex
 from cvxfw.spectrum.choice import rough_lowest
 
 

@@ -11,6 +11,7 @@ from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
 from cvxfw.operators.base import Operator
+from cvxfw.spectrum.blocks import BlockGradient
 from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
 from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
 from cvxfw.spectrum.implicit import ImplicitGradient, krylov_ritz
@@ -39,6 +40,9 @@ def gradient_at(
 ) -> Gradient:
     """`products` is what Lanczos is expected to take. Unless `is_exact`, eigenvectors are rough."""
     objective = point.objective
+    partition, is_small = objective.operator.partition, objective.n <= TUNING.always_dense
+    if partition and not is_small and partition.n * partition.width <= TUNING.largest_blocks:
+        return BlockGradient(point, partition, rng, is_exact)
     if not _is_dense(objective, products):
         return ImplicitGradient(point, rng, is_exact, is_late)
     is_dear = objective.operator.matrix_cost() > max(

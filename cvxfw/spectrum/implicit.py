@@ -96,6 +96,10 @@ class ImplicitGradient(Gradient):
         objective = self.point.objective
         return gaussian(self._rng, (objective.n, count), objective.is_complex)
 
+    def _guesses(self, count: int) -> Array:
+        """Columns from which to search for the lowest eigenvectors."""
+        return self._random(count)
+
     @cached_property
     def _image(self) -> tuple[Array, Array]:
         return image_and_product(self.point, self._times)
@@ -103,7 +107,7 @@ class ImplicitGradient(Gradient):
     def _ritz_outside(self, count: int) -> tuple[Array, Array, Array]:
         if self._outside is None or len(self._outside[0]) < count:
             basis, product = self._image
-            seeds = [product, self._random(count)]
+            seeds = [product, self._guesses(count)]
             if self._lanczos is not None:
                 seeds.append(self._lanczos.ritz_vectors(min(count, 2)))
             self._outside = krylov_ritz(

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 class SpectrumTuning:
     #: Up to this order, LAPACK beats the interpreter's share of any iterative method.
     always_dense: int = 150
+    #: The blocks of several variables are formed side by side, up to this many numbers.
+    largest_blocks: float = 2e7
     #: What the interpreter adds to one Lanczos step, in multiply-adds: in all, and for each row.
     product_overhead: float = 3e6
     row_overhead: float = 400.0

@@ -7,6 +7,7 @@ from cvxpy.error import DCPError, ParameterError, SolverError
 
 import cvxfw
 from cvxfw import NotSmoothError, UnsupportedProblemError
+from tests.composite_models import KINKS, REAL_KINKS
 from tests.helpers import solve
 from tests.models import minimize, psd
 
@@ -34,18 +35,6 @@ def nested(X, depth):
 @pytest.mark.parametrize(
     ("objective", "error", "text"),
     [
-        (lambda X: cp.norm1(X - C) + cp.sum_squares(X), NotSmoothError, r"norm1\(X.*huber"),
-        (lambda X: cp.sum(cp.abs(X)), NotSmoothError, r"abs\(X\)"),
-        (lambda X: cp.norm(X - C), NotSmoothError, '"fro"'),
-        (lambda X: cp.lambda_max(X), NotSmoothError, "lambda_max"),
-        (lambda X: cp.max(X), NotSmoothError, "log_sum_exp"),
-        (lambda X: cp.sum(cp.pos(X)), NotSmoothError, "square"),
-        (lambda X: cp.sum_squares(cp.abs(X) + 1), NotSmoothError, "abs"),
-        (lambda X: cp.sum_squares(cp.maximum(X, 1)), NotSmoothError, "maximum"),
-        (lambda X: cp.norm1(X) ** 2, NotSmoothError, "norm1"),
-        (lambda X: cp.pnorm(X, 3), NotSmoothError, "Square it"),
-        (lambda X: cp.normNuc(X - C), NotSmoothError, "variable itself"),
-        (lambda X: cp.transforms.indicator([X >= 0]), UnsupportedProblemError, "hides"),
         (lambda X: -cp.sum_squares(X), DCPError, "DCP"),
         (lambda X: cp.trace(X @ X), DCPError, "DCP"),
         (lambda X: cp.sum_squares(X - NAN), ValueError, "NaN"),
@@ -54,11 +43,10 @@ def nested(X, depth):
         (lambda X: cp.sum_squares(X / C), ValueError, "infinite"),
         (lambda X: cp.sum_squares(X - cp.Parameter(name="p")), ParameterError, "Parameter p"),
         (
-            lambda X: cp.sum_squares(X - cp.Variable(name="t")),
+            lambda X: cp.perspective(cp.sum_squares(X), cp.Variable(nonneg=True)),
             UnsupportedProblemError,
-            "variable t",
+            "hides",
         ),
-        (lambda X: cp.sum_squares(X - psd(3)), UnsupportedProblemError, "not a copy"),
         (lambda X: -cp.log(-X[0, 0]), UnsupportedProblemError, "not finite"),
         (lambda X: -cp.log_det(X - np.eye(3)), UnsupportedProblemError, "not finite"),
         (lambda X: -cp.sum(cp.log(cp.multiply(C, X))), UnsupportedProblemError, "not finite"),
@@ -75,18 +63,8 @@ def test_objectives(objective, error, text):
     ("attributes", "constraints", "text"),
     [
         ({"symmetric": True}, lambda X: [cp.trace(X) == 1], "PSD=True"),
-        ({}, lambda X: [X >> 0], "symmetric=True"),
-        ({}, lambda X: [X >> 0, X[0, 1] == X[1, 0]], "symmetric=True"),
-        ({"complex": True}, lambda X: [X >> 0, X == X.T], "hermitian=True"),
-        ({"PSD": True}, lambda X: [X << np.eye(3)], "one semidefinite cone"),
-        ({"PSD": True}, lambda X: [X >> np.diag([1, -1, 0])], "one semidefinite cone"),
-        ({"symmetric": True}, lambda X: [X[:2, :2] >> 0], "one semidefinite cone"),
-        ({"PSD": True}, lambda X: [cp.sum_squares(X) <= 1], "not affine"),
-        ({"PSD": True}, lambda X: [cp.SOC(X[0, 0], X[1])], "further cone"),
-        ({"PSD": True}, lambda X: [cp.sum(cp.abs(X)) <= 1], "several absolute"),
         ({"PSD": True, "integer": True}, lambda X: [], "integer"),
-        ({"diag": True}, lambda X: [X >> 0], "diag"),
-        ({"symmetric": True}, lambda X: [X >> -np.eye(3), cp.normNuc(X) <= 1], "not smooth"),
+        ({"PSD": True}, lambda X: [cp.FiniteSet(X[0, 0], [1, 2])], "FiniteSet"),
     ],
 )
 def test_domains(attributes, constraints, text):
@@ -95,6 +73,35 @@ def test_domains(attributes, constraints, text):
     message = assert_refused(problem, UnsupportedProblemError, text)
     explanation = cvxfw.explain(problem)
     assert (explanation.accepted, explanation.reason) == (False, message)
+
+
+def test_a_refusal_lists_all_its_obstacles():
+    x, flags = cp.Variable(2, integer=True, name="x"), cp.Variable(2, boolean=True, name="flags")
+    message = assert_refused(
+        minimize(cp.sum(x + flags), x >= 0), UnsupportedProblemError, "refuses"
+    )
+    assert [line.split()[:4] for line in message.splitlines()[1:-1]] == [
+        ["-", "The", "variable", "x"],
+        ["-", "The", "variable", "flags"],
+        ["-", "It", "has", "no"],
+    ]
+    problem = minimize(-cp.sum_squares(x), cp.sqrt(flags) <= 1)
+    assert_refused(problem, DCPError, r"(?s)sum_squares\(x\).*flags \*\* 0.5.*integer")
+
+
+@pytest.mark.parametrize("name", [*KINKS, *REAL_KINKS])
+def test_compile_refuses_a_kink(name):
+    X = psd(4)
+    with pytest.raises(NotSmoothError, match="kink"):
+        cvxfw.compile(minimize((KINKS | REAL_KINKS)[name](X, np.ones((4, 4))), cp.trace(X) == 1))
+
+
+def test_compile_and_start_need_one_matrix():
+    problem = minimize(cp.sum_squares(psd(3) - psd(3) - C))
+    with pytest.raises(UnsupportedProblemError, match="one matrix"):
+        cvxfw.compile(problem)
+    with pytest.raises(ValueError, match="one matrix"):
+        solve(problem, start=np.ones(3))
 
 
 def test_depth_within_the_limit_is_solved():

@@ -18,6 +18,7 @@ from cvxfw.atoms.quad_forms import QuadFormsData
 from cvxfw.compiler.affine.contraction import rank_one_rows
 from cvxfw.compiler.affine.forms import Form, Nuclear, RankOne, Source, Staged, Structured
 from cvxfw.compiler.affine.matmul import whole_product
+from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear, split_product
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants, collapsed
@@ -27,9 +28,13 @@ from cvxfw.operators.chained import Measured, Stage
 
 class FormBuilder:
     def __init__(
-        self, constants: Constants, shared: dict[tuple[int, ...], Source] | None = None
+        self,
+        constants: Constants,
+        layout: Layout | None = None,
+        shared: dict[tuple[int, ...], Source] | None = None,
     ) -> None:
-        self.form, self._constants = Form(0), constants
+        """Without a `layout`, every variable is taken as a submatrix."""
+        self.form, self._constants, self._layout = Form(0), constants, layout
         #: The sources by the data that they come from, so that a measurement is taken once.
         self._shared = {} if shared is None else shared
 
@@ -48,12 +53,13 @@ class FormBuilder:
         self.pull(expression, selection if sign == 1 else selection.times(sign))
         return rows
 
-    def add_hermitian_part(self, expression: cp.Expression) -> slice:
-        n, is_complex = expression.shape[0], expression.is_complex()
-        check_size(2 * n * n * (1 + is_complex), expression)
-        rows = self.reserve(n * n * (1 + is_complex))
-        half = Selection.of_all(n * n, is_complex, rows.start).times(0.5)
-        mirrored = Selection(half.rows, half.index % n * n + half.index // n, half.coefs.conj())
+    def add_hermitian_part(self, expression: cp.Expression, sign: float = 1.0) -> slice:
+        n, size, is_complex = expression.shape[-1], expression.size, expression.is_complex()
+        check_size(2 * size * (1 + is_complex), expression)
+        rows = self.reserve(size * (1 + is_complex))
+        half = Selection.of_all(size, is_complex, rows.start).times(sign / 2)
+        across = np.arange(size).reshape(-1, n, n).mT.ravel()[half.index]
+        mirrored = Selection(half.rows, across, half.coefs.conj())
         self.pull(expression, Selection.joined([half, mirrored]))
         return rows
 
@@ -62,7 +68,10 @@ class FormBuilder:
         if not selection.size:
             return
         if isinstance(node, cp.Variable):
+            # A variable that has no place adds nothing, but its gradient gives a dual value.
             self.form.entries.setdefault(node.id, []).append(selection)
+            if self._layout and node.id in self._layout.definitions:
+                self.pull(self._layout.definitions[node.id], selection)
         elif node.is_constant():
             self.form.constants.append((node, selection))
         elif kind is Measurement:
@@ -77,9 +86,9 @@ class FormBuilder:
 
     def _as_source(self, node: cp.Expression, selection: Selection) -> bool:
         """Whether the node was taken as a whole, in place of expanding it into entries."""
-        if type(node) in (Sum, MulExpression) and (
-            found := rank_one_rows(node, selection, self._constants)
-        ):
+        may_contract = type(node) in (Sum, MulExpression)
+        found = may_contract and rank_one_rows(node, selection, self._constants)
+        if found and self._is_whole(found[0]):
             self._read(RankOne(*found[:3]), found[3])
             return True
         if selection.size > max(8 * node.size, 1000) and is_linear(node):
@@ -96,8 +105,11 @@ class FormBuilder:
             return True
         return False
 
+    def _is_whole(self, variable: cp.Variable) -> bool:
+        return self._layout is None or self._layout.whole(variable) is not None
+
     def _staged(self, stage: Stage | None, operand: cp.Expression, selection: Selection) -> None:
-        inner = FormBuilder(self._constants)
+        inner = FormBuilder(self._constants, self._layout)
         inner.add(operand)
         self._read(Staged(stage, inner.form), selection)
 
@@ -111,7 +123,7 @@ class FormBuilder:
         if isinstance(data, EntriesData):
             self.pull(operand, selection.at(data.flat("C")[selection.index]))
             return
-        if scaled := _scaled_variable(operand, self._constants):
+        if (scaled := scaled_variable(operand, self._constants)) and self._is_whole(scaled[0]):
             variable, multiple = scaled
             source: Source = (
                 RankOne(variable, data.left, data.right)
@@ -129,7 +141,7 @@ class FormBuilder:
             self._staged(stage, operand, selection.on_packed(False))
 
 
-def _scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:
+def scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:
     """V and c, if the node is c · V for a real number c."""
     if isinstance(node, cp.Variable):
         return node, 1.0
@@ -145,7 +157,7 @@ def _scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Vari
         multiple = 1 / number.real if type(node) is DivExpression else number.real
     else:
         return None
-    found = _scaled_variable(arg, constants)
+    found = scaled_variable(arg, constants)
     return found and (found[0], multiple * found[1])
 
 
@@ -154,5 +166,5 @@ def nuclear_argument(node: cp.Expression, constants: Constants) -> tuple[cp.Vari
     arg = node.args[0]
     while type(arg) in (cp.transpose, cp.conj):
         arg = arg.args[0]
-    found = _scaled_variable(arg, constants)
+    found = scaled_variable(arg, constants)
     return found and (found[0], abs(found[1]))

@@ -28,6 +28,7 @@ from cvxfw.compiler.affine.ratios import Ratios
 
 SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
 _ENTRYWISE = (AddExpression, NegExpression, cp.multiply, DivExpression, cp.real, cp.imag, cp.conj)
+ENTRY_BY_ENTRY = (*_ENTRYWISE, Elementwise)
 
 
 class _Stack(NamedTuple):
@@ -50,7 +51,7 @@ def stack_loops(node: cp.Expression, done: dict[int, cp.Expression] | None = Non
         is_same = len(args) == len(node.args) and all(
             new is old for new, old in zip(args, node.args, strict=True)
         )
-        done[id(node)] = node if is_same else _with_args(node, args)
+        done[id(node)] = node if is_same else with_args(node, args)
     return done[id(node)]
 
 
@@ -71,7 +72,7 @@ def stack_scalars(nodes: list[cp.Expression]) -> Iterator[tuple[cp.Expression, l
             yield cp.vec(whole, order="C"), positions
 
 
-def _with_args(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+def with_args(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     if type(node) is Hstack:
         return Hstack(*args)
     return AddExpression(args) if type(node) is AddExpression else node.copy(args)
@@ -167,8 +168,8 @@ def _inner_products(products: list[cp.Expression]) -> _Stack:
 def _applied(node: cp.Expression, args: list[_Stack], count: int) -> cp.Expression:
     """The node's atom along a leading axis."""
     kind, shape = type(node), (count, *node.shape)
-    if kind in _ENTRYWISE or isinstance(node, Elementwise):
-        return _with_args(node, [_spread(arg, count, node.shape) for arg in args])
+    if isinstance(node, ENTRY_BY_ENTRY):
+        return with_args(node, [_spread(arg, count, node.shape) for arg in args])
     if kind in (Promote, cp.broadcast_to):
         return _spread(args[0], count, node.shape)
     if kind is MulExpression and all(1 <= arg.ndim <= 2 for arg in node.args):

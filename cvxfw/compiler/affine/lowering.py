@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, scatter_add
 from cvxfw.compiler.affine.forms import CANCELLED, Form, RankOne, Staged, Structured
 from cvxfw.compiler.affine.indexing import unravel
-from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
+from cvxfw.compiler.affine.placement import Layout, Part, Placement, Scattered, corner_layout
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
 from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
@@ -20,8 +20,11 @@ from cvxfw.operators.entries import Entries
 from cvxfw.operators.inner_product import InnerProduct
 from cvxfw.operators.remote import is_remote, rank_one_forms
 from cvxfw.operators.rows import Rows
+from cvxfw.operators.windowed import Windowed
 
 _SMALL_MATRIX = 20_000
+#: Rows that padding would make this many times as long are stored as sparse.
+_THIN = 8
 
 
 def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
@@ -45,8 +48,9 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
             rank_ones.append((source, selection))
         elif isinstance(source, Structured):
             found.append(_block(_structured(source, layout), selection.on_packed(False)))
-        elif layout.corner_weight:
-            placed.append(_trace(selection, layout.n).times(layout.corner_weight))
+        elif lift := layout.lifts.get(source.variable.id):
+            diagonal = np.arange(lift.start, lift.stop) * (layout.n + 1)
+            placed.append(selection.repeated(0 * selection.index, diagonal).times(0.5))
         else:
             own = entries.setdefault(source.variable.id, [])
             own.append(_trace(selection, source.variable.shape[0]))
@@ -68,7 +72,11 @@ def lower_functional(form: Form, layout: Layout) -> Operator:
     if len(operator.blocks) == 1 and isinstance(block.source, Entries):
         if layout.n > 64 and block.source.size < layout.n**2 / 20:
             return InnerProduct(block.source.sparse_matrix(block.source_weights(np.ones(1))))
-    elif operator.matrix_cost() > 50 * operator.product_cost(5) or layout.n > 3000:
+    elif (
+        operator.matrix_cost() > 50 * operator.product_cost(5)
+        or layout.n > 3000
+        or layout.partition
+    ):
         return operator
     matrix = operator.matrix(np.ones(1))
     return InnerProduct(matrix if layout.is_complex else np.ascontiguousarray(matrix.real))
@@ -79,6 +87,24 @@ def variable_gradient(form: Form, weights: Array, variable: cp.Variable) -> Arra
     corner = lower(form, corner_layout(variable)).matrix(weights)
     gradient = 2 * corner[: variable.shape[0], variable.shape[0] :]
     return gradient.astype(complex) if variable.is_complex() else gradient.real
+
+
+def entry_gradient(form: Form, weights: Array, variable: cp.Variable) -> Array:
+    """The same for a variable of any shape that is no submatrix, and so is in no source."""
+    total = np.zeros(variable.size, complex)
+    for own in form.entries.get(variable.id, []):
+        total += scatter_add(own.index, weights[own.rows] * own.coefs.conj(), variable.size)
+    gradient = (total if variable.is_complex() else total.real).reshape(variable.shape)
+    for source, selections in form.sources.items():
+        if isinstance(source, Staged):
+            own, stage = Selection.joined(selections), source.stage
+            inner = scatter_add(
+                own.index, weights[own.rows] * own.coefs, (stage or source.inner).size
+            )
+            gradient += entry_gradient(
+                source.inner, stage.backward(inner) if stage else inner, variable
+            )
+    return gradient
 
 
 def _staged(source: Staged, layout: Layout) -> Operator:
@@ -123,7 +149,19 @@ def _as_slice(rows: Array) -> slice | Array:
     return slice(first, last + 1) if last - first + 1 == len(rows) else rows
 
 
-def _placed_entries(selection: Selection, placement: Placement, layout: Layout) -> list[Selection]:
+def _placed_entries(
+    selection: Selection, placement: Placement | Scattered, layout: Layout
+) -> list[Selection]:
+    if isinstance(placement, Scattered):
+        own = selection.index
+        return [
+            Selection(
+                selection.rows,
+                read.rows[own] * layout.n + read.cols[own],
+                (selection.coefs * read.coefs[own]).real * read.phase,
+            ).nonzero()
+            for read in placement.reads
+        ]
     width, index = placement.variable.shape[1], selection.index
     if width != layout.n:
         index = index + index // width * (layout.n - width)
@@ -165,10 +203,22 @@ def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block 
     return _block(Entries(n, rows, cols, phases), reading.at(positions))
 
 
+def _first_row(variable: cp.Variable, layout: Layout) -> int | None:
+    """Where the variable begins, if it is a block on the diagonal as it stands."""
+    parts = _parts(variable, layout)
+    return parts[0].row if parts == (Part(1, parts[0].row, parts[0].row),) else None
+
+
+def _parts(variable: cp.Variable, layout: Layout) -> tuple[Part, ...]:
+    placement = layout.whole(variable)
+    assert placement is not None
+    return placement.parts
+
+
 def _structured(source: Structured, layout: Layout) -> Operator:
     operator, variable = source.operator, source.variable
-    if layout.placements[variable.id].parts == (Part(1),):
-        return operator
+    if (first := _first_row(variable, layout)) is not None:
+        return operator if operator.n == layout.n else Windowed(operator, first, layout.n)
     whole = Selection.of_all(variable.size, variable.is_complex())
     entries = lower(Form(whole.size, {variable.id: [whole]}), layout)
     return Chained(Measured(operator, variable.is_complex()), entries)
@@ -196,7 +246,7 @@ def _rank_one_blocks(source: RankOne, selection: Selection, layout: Layout) -> l
     sides = [source.left, source.left if source.right is None else source.right]
     has_complex_rows = any(rows.dtype.kind == "c" for rows in sides)
     readings: dict[tuple[int, int, bool], list[Selection]] = {}
-    for part in layout.placements[source.variable.id].parts:
+    for part in _parts(source.variable, layout):
         # aᴴ conj(Z) b is the conjugate of the form with conjugated rows.
         key = part.row, part.col, part.is_conjugated and has_complex_rows
         readings.setdefault(key, []).append(_placed_coefs(selection, part))
@@ -207,8 +257,12 @@ def _rank_one_blocks(source: RankOne, selection: Selection, layout: Layout) -> l
         is_square = source.right is None and row == col
         is_complex = not is_square and (layout.is_complex or has_complex_rows)
         is_complex = is_complex and bool(reading.coefs.imag.any())
-        partner = None if is_square else _padded(right, col, layout.n)
-        operator = rank_one_forms(_padded(left, row, layout.n), partner, is_complex)
+        if row == col and left.shape[1] == right.shape[1] < layout.n:
+            own = rank_one_forms(left, None if is_square else right, is_complex)
+            operator: Operator = Windowed(own, row, layout.n)
+        else:
+            partner = None if is_square else _padded(right, col, layout.n)
+            operator = rank_one_forms(_padded(left, row, layout.n), partner, is_complex)
         blocks.append(_block(operator, reading.on_packed(is_complex)))
     return blocks
 
@@ -224,4 +278,6 @@ def _padded(rows: Rows, first: int, n: int) -> Rows:
             "quad_forms takes a Dask array only on a variable declared with PSD=True, "
             "symmetric=True or hermitian=True."
         )
+    if n > _THIN * width:
+        return _padded(sp.csr_array(rows), first, n)
     return np.pad(rows, ((0, 0), (first, n - first - width)))

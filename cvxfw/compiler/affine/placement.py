@@ -1,12 +1,13 @@
 """Where each of the user's variables sits in the PSD matrix Z."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
+from cvxfw.operators.partition import Partition
 
 
 class Part(NamedTuple):
@@ -50,15 +51,51 @@ class Placement:
         return np.ascontiguousarray(total.real)
 
 
+class Read(NamedTuple):
+    """Entry k of a variable gains coefs[k] · Re(phase · Z[rows[k], cols[k]])."""
+
+    rows: Array
+    cols: Array
+    coefs: Array
+    phase: complex = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """A variable that is read from Z entry by entry."""
+
+    variable: cp.Variable
+    reads: tuple[Read, ...]
+
+    def of_factor(self, factor: Array) -> Array:
+        entries = (
+            own.coefs * (own.phase * np.vecdot(factor[own.cols], factor[own.rows])).real
+            for own in self.reads
+        )
+        return np.reshape(sum(entries), self.variable.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Z, of order `n`, and the placements by the variable's id."""
+    """Z, of order `n`. All that concerns a variable is found by its id."""
 
     n: int
     is_complex: bool
-    placements: dict[int, Placement]
-    #: The nuclear norm of a variable that is a corner of Z, over the trace of Z.
-    corner_weight: float | None = None
+    placements: dict[int, Placement | Scattered]
+    #: The rows of the block whose trace is twice the variable's nuclear norm.
+    lifts: dict[int, slice] = field(default_factory=dict)
+    #: The variables that have no place, as expressions in the others.
+    definitions: dict[int, cp.Expression] = field(default_factory=dict)
+    partition: Partition | None = None
+
+    def whole(self, variable: cp.Variable) -> Placement | None:
+        """The placement, if it is a submatrix, on which operators can act through the factor."""
+        found = self.placements.get(variable.id)
+        return found if isinstance(found, Placement) else None
+
+    @property
+    def submatrices(self) -> list[Placement]:
+        return [own for own in self.placements.values() if isinstance(own, Placement)]
 
 
 def corner_layout(variable: cp.Variable, is_self_adjoint: bool = False) -> Layout:
@@ -67,6 +104,5 @@ def corner_layout(variable: cp.Variable, is_self_adjoint: bool = False) -> Layou
     parts = (
         (Part(0.5, 0, height), Part(0.5, height, 0)) if is_self_adjoint else (Part(1, 0, height),)
     )
-    return Layout(
-        height + width, variable.is_complex(), {variable.id: Placement(variable, parts)}, 0.5
-    )
+    n, placement = height + width, Placement(variable, parts)
+    return Layout(n, variable.is_complex(), {variable.id: placement}, {variable.id: slice(0, n)})

@@ -1,31 +1,42 @@
-"""Finds the one PSD matrix Z that stands for all of the user's variables."""
+"""Finds the one PSD matrix Z that stands for all of the user's variables, if they are one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import permutations
+from functools import cached_property
+from itertools import permutations, product
 
 import cvxpy as cp
 
 from cvxfw.arrays import Array, gaussian, hermitian_part, is_psd, private_rng
-from cvxfw.compiler.affine.placement import Layout, Part, Placement, corner_layout
+from cvxfw.compiler.affine.placement import Layout, Part, Placement, Scattered, corner_layout
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.attributes import has_all_entries
 from cvxfw.compiler.domain.psd_statements import Reading, Statement, read_statement
+from cvxfw.compiler.domain.statements import Statements
 from cvxfw.compiler.domain.ties import Component, Tie, components, find_ties, is_self_adjoint
 from cvxfw.compiler.limits import check_size
-from cvxfw.compiler.naming import describe
-from cvxfw.errors import UnsupportedProblemError
 from cvxfw.reductions.nuclear import NuclearLift
-from cvxfw.reductions.reduction import Coning
+from cvxfw.reductions.reduction import Coning, OneMatrix
 from cvxfw.reductions.shift import Shift
+
+
+@dataclass
+class Consumed:
+    """The constraints that hold by the variables' places, with what gives their duals."""
+
+    #: By the id of a semidefinite constraint, the positions of its blocks.
+    blocks: dict[int, list[int]] = field(default_factory=dict)
+    #: An equality, the variable that it defines, and that variable's multiple in it.
+    equalities: list[tuple[cp.Constraint, cp.Variable, float]] = field(default_factory=list)
+    symmetries: list[tuple[cp.Constraint, float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
 class Cone:
     """The variables are placed in the matrix that `coning` takes to a PSD matrix Z.
 
-    `primary` holds the variable, or the real and imaginary one, that the user thinks of as the
-    matrix. `binding` is the statement that owns the dual. `free` is a random direction in which
-    the variables may move without changing Z; it is empty if there is none.
+    `primary` holds the variables that the user thinks of as the matrices, or a real and an
+    imaginary one. For one matrix, `binding` is the statement that owns the dual. `free` is a random
+    direction in which the variables may move without changing Z; it is empty if there is none.
     """
 
     layout: Layout
@@ -33,6 +44,12 @@ class Cone:
     coning: Coning = field(default_factory=Shift)
     binding: Reading | None = None
     free: dict[int, Array] = field(default_factory=dict)
+    consumed: Consumed = field(default_factory=Consumed)
+
+    @cached_property
+    def matrix(self) -> OneMatrix | None:
+        """The coning, if the variables are one matrix."""
+        return self.coning if isinstance(self.coning, Shift | NuclearLift) else None
 
 
 @dataclass(frozen=True)
@@ -45,82 +62,58 @@ class _Role:
 
 
 def find_cone(
-    variables: list[cp.Variable],
+    stated: Statements,
     statements: list[Statement],
     nuclear: list[cp.Variable],
-    equalities: list[cp.Expression],
     constants: Constants,
-    is_symmetric: bool,
-) -> Cone:
-    """`is_symmetric` says that a constraint makes the only variable its own adjoint."""
+) -> Cone | None:
+    """None unless one matrix, with one cone, stands for everything."""
+    variables, consumed = stated.variables, Consumed(symmetries=stated.symmetries)
+    if not all(variable.ndim == 2 and has_all_entries(variable) for variable in variables):
+        return None
     if not statements:
-        return _lift(variables, nuclear)
-    named = statements[0].expression.variables()
-    _reject_others(variables, lambda v: v.ndim == 2 and v.shape == named[0].shape[:1] * 2, named[0])
+        return _lift(nuclear[0]) if len(variables) == 1 else None
+    named, n = statements[0].expression.variables(), variables[0].shape[0]
+    if any(variable.shape != (n, n) for variable in variables):
+        return None
     bare = [statement.bare_variable(constants) for statement in statements]
-    is_symmetric = is_symmetric or (len(variables) == 1 and is_self_adjoint(variables[0]))
+    is_symmetric = len(variables) == 1 and (is_self_adjoint(variables[0]) or stated.symmetries)
     if is_symmetric and all(v is not None for v in bare):
         only = variables[0]
         layout = Layout(only.shape[0], only.is_complex(), {only.id: Placement(only, (Part(1),))})
         owner = next((s for s in statements if isinstance(s.owner, cp.Constraint)), statements[0])
-        return Cone(layout, [only], binding=Reading(owner))
+        return Cone(layout, [only], binding=Reading(owner), consumed=consumed)
+    equalities = [relation.expression for relation in stated.relations if relation.is_equality]
+    is_tied = len(variables) == 1 or any(each.size >= n for each in equalities) or len(named) > 1
+    if not is_tied or len({v.id for v in bare if v is not None}) > 1:
+        return None
     check_size(4 * variables[0].size, variables[0])
     ties = find_ties(variables, equalities, constants)
     reals = [variable for variable in named if not variable.is_complex()]
     candidates = [[variable] for variable in named] + [
         list(pair) for pair in permutations(reals, 2)
     ]
-    tied: set[int] = set()
-    for primary in candidates:
-        for orientation in (1.0, -1.0):
-            roles = _roles(variables, primary, orientation, ties)
-            own = {v.id for k, v in enumerate(variables) if set(components(k, v)) <= set(roles)}
-            tied = max(tied, own, key=len)
-            if len(own) == len(variables):
-                layout = _layout(variables, roles)
-                if found := _verified(layout, variables, roles, ties, statements, constants):
-                    return Cone(layout, primary, Shift(orientation, found[0].floor), *found)
-    _reject_others(variables, lambda variable: variable.id in tied, named[0])
-    listed = " and ".join(
-        describe(s.owner)
-        if isinstance(s.owner, cp.Constraint)
-        else f"{describe(s.expression)} >> 0"
-        for s in statements
-    )
-    raise UnsupportedProblemError(
-        "spectral_afw handles one semidefinite cone, such as X >> 0 or X >> C, on a variable with "
-        f"symmetric=True or hermitian=True. It cannot reduce {listed} to that. Remove the further "
-        "cone, or call solve() without method=."
-    )
+    for primary, orientation in product(candidates, (1.0, -1.0)):
+        roles = _roles(variables, primary, orientation, ties)
+        if all(set(components(k, v)) <= set(roles) for k, v in enumerate(variables)):
+            layout = _layout(variables, roles)
+            if found := _verified(layout, variables, roles, ties, statements, constants):
+                cone = Cone(layout, primary, Shift(orientation, found[0].floor), *found, consumed)
+                return cone if all(_is_psd_as_placed(v, cone) for v in nuclear) else None
+    return None
 
 
-def _lift(variables: list[cp.Variable], nuclear: list[cp.Variable]) -> Cone:
-    if not nuclear:
-        names = ", ".join(variable.name() for variable in variables) or "nothing"
-        raise UnsupportedProblemError(
-            f"spectral_afw needs a PSD matrix variable, but the problem optimises over {names}. "
-            "Declare it with PSD=True, add X >> 0, or bound or penalise its normNuc."
-        )
-    _reject_others(variables, lambda v: v is nuclear[0] and v.ndim == 2, nuclear[0])
-    lift = NuclearLift(nuclear[0].shape[0], is_self_adjoint(nuclear[0]))
-    return Cone(corner_layout(nuclear[0], lift.is_self_adjoint), [nuclear[0]], lift)
+def _lift(variable: cp.Variable) -> Cone:
+    lift = NuclearLift(variable.shape[0], is_self_adjoint(variable))
+    return Cone(corner_layout(variable, lift.is_self_adjoint), [variable], lift)
 
 
-def _reject_others(
-    variables: list[cp.Variable], is_placed: Callable[[cp.Variable], bool], main: cp.Variable
-) -> None:
-    for variable in variables:
-        if not is_placed(variable):
-            fault = (
-                "is not one square matrix"
-                if variable is main
-                else f"is not a copy of {main.name()}"
-            )
-            raise UnsupportedProblemError(
-                f"spectral_afw optimises over one matrix variable, but the variable "
-                f"{variable.name()} of shape {variable.shape} {fault}. Write it as an expression "
-                "in the matrix, or call solve() without method=."
-            )
+def _is_psd_as_placed(variable: cp.Variable, cone: Cone) -> bool:
+    """Then its nuclear norm is its trace."""
+    placement = cone.layout.whole(variable)
+    assert placement is not None and cone.matrix is not None
+    is_positive = all(part.coef.real > 0 and not part.coef.imag for part in placement.parts)
+    return is_positive and cone.matrix.has_linear_nuclear_norm()
 
 
 def _roles(
@@ -139,7 +132,8 @@ def _roles(
 
 
 def _layout(variables: list[cp.Variable], roles: dict[Component, _Role]) -> Layout:
-    is_complex, placements = any(role.is_imaginary for role in roles.values()), {}
+    is_complex = any(role.is_imaginary for role in roles.values())
+    placements: dict[int, Placement | Scattered] = {}
     for position, variable in enumerate(variables):
         plain, conjugated = 0j, 0j
         for component in components(position, variable):
@@ -183,7 +177,7 @@ def _verified(
         ]
         free[variable.id] = moves[0] + 1j * moves[1] if len(moves) == 2 else moves[0]
     probe = hermitian_part(gaussian(rng, (layout.n, layout.n), layout.is_complex))
-    values = {key: own.of_matrix(probe) + free[key] for key, own in layout.placements.items()}
+    values = {p.variable.id: p.of_matrix(probe) + free[p.variable.id] for p in layout.submatrices}
     found = [read_statement(statement, probe, values, constants) for statement in statements]
     readings = [reading for reading in found if reading is not None and reading.multiple > 0]
     readings.sort(key=lambda reading: not isinstance(reading.statement.owner, cp.Constraint))

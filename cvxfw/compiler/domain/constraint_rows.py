@@ -1,38 +1,68 @@
 """The linear part of the constraints. A Parameter on a right-hand side does not touch it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.forms import Form, Source
+from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.lowering import lower
+from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.presolve import void_rows
-from cvxfw.compiler.domain.statements import Relation, unsupported_constraint
+from cvxfw.compiler.domain.statements import Relation
+
+
+class Ball(Enum):
+    """What bounds the tails of a row."""
+
+    #: A constant bounds the modulus of a complex number.
+    DISC = auto()
+    #: The row bounds their 2-norm, or their 1-norm.
+    SECOND_ORDER = auto()
+    BUDGET = auto()
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Row `heads[k]` bounds the next `counts[k]` of the `rows`."""
+
+    ball: Ball
+    rows: slice
+    heads: Array
+    counts: Array
+
+    def in_cones(self) -> Array:
+        """The rows, with each head before its tails."""
+        firsts = np.cumsum(self.counts) - self.counts
+        return np.insert(np.arange(self.rows.start, self.rows.stop), firsts, self.heads)
 
 
 @dataclass(frozen=True)
 class Placed:
-    """The rows of a relation. A bound on `abs` has a second set, or discs, with `disc_owners`."""
+    """The rows of a relation. A bound on a real `abs` has a second set."""
 
     relation: Relation
     rows: slice
     mirrored: slice | None = None
-    discs: slice | None = None
-    disc_owners: Array | None = None
+    tails: Tails | None = None
 
     def moved(self, by: int) -> "Placed":
-        rows, mirrored, discs = (
-            own and slice(own.start + by, own.stop + by)
-            for own in (self.rows, self.mirrored, self.discs)
+        def later(rows: slice) -> slice:
+            return slice(rows.start + by, rows.stop + by)
+
+        own = self.tails
+        tails = own and replace(own, rows=later(own.rows), heads=own.heads + by)
+        return Placed(
+            self.relation, later(self.rows), self.mirrored and later(self.mirrored), tails
         )
-        owners = None if self.disc_owners is None else self.disc_owners + by
-        return Placed(self.relation, rows or self.rows, mirrored, discs, owners)
 
 
 class ConstraintRows:
@@ -46,17 +76,19 @@ class ConstraintRows:
         self.form, self.placed = Form(0), list[Placed]()
         shared: dict[tuple[int, ...], Source] = {}
         for position, relation in enumerate(relations):
-            read = partial(_read, relation, constants, shared)
-            form, placed = constants.cached(f"relation {position}", relation, read)
+            read = partial(_read, relation, cone.layout, constants, shared)
+            form, placed = constants.cached(f"relation {position}", (relation, cone), read)
             self.placed.append(placed.moved(self.form.size))
             self.form.append(form)
         self.whole = whole = lower(self.form, cone.layout, cancel=True)
         self.lengths = np.sqrt(whole.squared_row_norms(np.ones(whole.n)))
-        self.is_equality, self.is_disc = np.zeros((2, self.form.size), bool)
+        self.is_equality, self.is_in_cone = np.zeros((2, self.form.size), bool)
         self.partner = partner = np.arange(self.form.size)
         for placed in self.placed:
             self.is_equality[placed.rows] = placed.relation.is_equality
-            self.is_disc[placed.discs or slice(0)] = True
+            self.is_in_cone[placed.rows] = placed.relation.is_semidefinite
+            if tails := placed.tails:
+                self.is_in_cone[tails.rows if tails.ball is Ball.DISC else tails.in_cones()] = True
             if placed.relation.expression.is_complex():
                 partner[placed.rows] = partner[placed.rows].reshape(-1, 2)[:, ::-1].ravel()
         self.is_void, self.terms = void_rows(
@@ -66,36 +98,51 @@ class ConstraintRows:
 
 
 def _read(
-    relation: Relation, constants: Constants, shared: dict[tuple[int, ...], Source]
+    relation: Relation, layout: Layout, constants: Constants, shared: dict[tuple[int, ...], Source]
 ) -> tuple[Form, Placed]:
-    builder = FormBuilder(constants, shared)
+    builder = FormBuilder(constants, layout, shared)
     return builder.form, _add(builder, relation)
 
 
 def _add(builder: FormBuilder, relation: Relation) -> Placed:
+    if relation.is_semidefinite:
+        return Placed(relation, builder.add_hermitian_part(relation.expression, -1.0))
     form = builder.form
     rows = builder.add(relation.expression)
-    moduli, form.leaves = form.leaves, []
-    if not moduli:
+    kinks, form.leaves = form.leaves, []
+    if not kinks:
         return Placed(relation, rows)
-    owners = np.concatenate([selection.rows for _, selection in moduli])
-    if len(np.unique(owners)) < len(owners):
-        raise unsupported_constraint(relation.constraint, "it adds up several absolute values")
-    if not any(node.args[0].is_complex() for node, _ in moduli):
+    heads = np.concatenate([selection.rows for _, selection in kinks])
+    first, arg = form.size, kinks[0][0].args[0]
+    is_real = type(kinks[0][0]) in (cp.abs, cp.norm1) and not arg.is_complex()
+    is_single = all(type(node) is cp.abs for node, _ in kinks) and len(set(heads)) == len(heads)
+    if is_real and is_single:
         # |u| ≤ t is u ≤ t and −u ≤ t.
         mirrored = builder.add(relation.expression)
         second, form.leaves = form.leaves, []
-        for sign, leaves in ((1, moduli), (-1, second)):
+        for sign, leaves in ((1, kinks), (-1, second)):
             for node, selection in leaves:
                 builder.pull(node.args[0], selection.times(sign))
         return Placed(relation, rows, mirrored)
-    if any(selection.rows.max() >= rows.start for selection in form.selections()):
-        raise unsupported_constraint(
-            relation.constraint, "the bound on a complex modulus must be a constant"
-        )
-    first = form.size
-    for node, selection in moduli:
-        pairs = Selection.of_all(selection.size, True, builder.reserve(2 * selection.size).start)
-        reading = pairs.at(selection.index[pairs.index]).times(selection.coefs[pairs.index])
-        builder.pull(node.args[0], reading)
-    return Placed(relation, rows, None, slice(first, form.size), owners)
+    is_disc = is_single and not form.selections()
+    for node, selection in kinks:
+        _add_tails(builder, node, selection)
+    if is_real:
+        ball, heads = Ball.BUDGET, heads[:1]
+    else:
+        ball = Ball.DISC if is_disc else Ball.SECOND_ORDER
+    counts = np.full(len(heads), (form.size - first) // len(heads))
+    return Placed(relation, rows, None, Tails(ball, slice(first, form.size), heads, counts))
+
+
+def _add_tails(builder: FormBuilder, node: cp.Expression, selection: Selection) -> None:
+    """For each selected entry of a norm or a modulus, the entries that go into it, weighted."""
+    arg = node.args[0]
+    entries: Array = np.arange(arg.size)
+    if type(node) is not cp.abs and node.size > 1:
+        entries = np.argsort(reduction_index(node), kind="stable")
+    entries = entries.reshape(node.size, -1)[selection.index]
+    first = builder.reserve(entries.size * (1 + arg.is_complex())).start
+    each = Selection.of_all(entries.size, arg.is_complex(), first)
+    weights = selection.coefs.real[each.index // entries.shape[1]]
+    builder.pull(arg, each.at(entries.ravel()[each.index]).times(weights))

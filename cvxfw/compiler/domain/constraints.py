@@ -1,5 +1,7 @@
 """Compiles the affine constraints into rows, through the same operators as the objective."""
 
+from collections.abc import Iterator
+
 import cvxpy as cp
 import numpy as np
 
@@ -7,9 +9,10 @@ from cvxfw.arrays import Array, unpack
 from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
-from cvxfw.compiler.domain.constraint_rows import ConstraintRows
+from cvxfw.compiler.domain.constraint_rows import Ball, ConstraintRows, Placed
 from cvxfw.compiler.domain.presolve import void_constants
 from cvxfw.compiler.domain.trace import Rows, find_trace
+from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear, Square
 from cvxfw.operators.base import Operator
 from cvxfw.operators.combined import Combined
@@ -24,34 +27,51 @@ class CompiledConstraints:
     def __init__(self, given: ConstraintRows, cone: Cone, constants: Constants) -> None:
         self.form, self._placed, whole = given.form, given.placed, given.whole
         lengths, is_void = given.lengths, given.is_void
-        is_equality, is_disc = given.is_equality, given.is_disc
+        is_equality, is_in_cone = given.is_equality, given.is_in_cone
         offset = self.form.offset(constants, cone.coning.offset(whole))
         is_zero = void_constants(offset, lengths, given.terms, given.partner)
         # A void row that is violated stays, so that the certificate sees it.
-        is_empty = is_void & ~is_disc & (is_zero | (~is_equality & (offset <= 0)))
+        is_empty = is_void & ~is_in_cone & (is_zero | (~is_equality & (offset <= 0)))
         #: Equalities such as X == X.T, which hold for every Z.
         self.structural = is_empty & is_equality
-        is_open = ~is_empty & ~is_disc
+        is_open = ~is_empty & ~is_in_cone
         rows = Rows(whole, offset, lengths, is_equality, is_open & ~is_void)
         self.trace = find_trace(rows, cone.layout)
-        linear, discs = np.flatnonzero(is_open & ~self.trace.is_absorbed), np.flatnonzero(is_disc)
-        self.kept = np.concatenate([linear, discs])
+        linear = np.flatnonzero(is_open & ~self.trace.is_absorbed)
+        parts = list(self._cones(offset, lengths))
+        if len(linear):
+            floor, squares = np.where(is_equality[linear], -np.inf, 0.0), self._squares(linear)
+            parts.insert(0, (linear, Linear(offset[linear], lengths[linear], floor, squares)))
+        self.dualized = [part for _, part in parts]
+        self.kept = np.concatenate([linear[:0], *(own for own, _ in parts)])
         self.operator = constants.cached(
             "kept rows",
             (given, self.kept.tobytes()),
             lambda: self._restricted(whole, cone, is_void),
         )
-        self.dualized: list[Dualized] = []
-        if len(linear):
-            floor = np.where(is_equality[linear], -np.inf, 0.0)
-            self.dualized.append(
-                Linear(offset[linear], lengths[linear], floor, self._squares(linear))
-            )
-        if len(discs):
-            owners = [p.disc_owners for p in self._placed if p.disc_owners is not None]
-            radii = np.maximum(-offset[np.concatenate(owners)], 0)
-            starts = np.arange(0, len(discs), 2)
-            self.dualized.append(Discs(offset[discs], lengths[discs], starts, radii))
+
+    def _cones(self, offset: Array, lengths: Array) -> Iterator[tuple[Array, Dualized]]:
+        """Each with its rows. Those of one kind are projected together."""
+        tails = [placed.tails for placed in self._placed if placed.tails]
+        if discs := [own for own in tails if own.ball is Ball.DISC]:
+            rows = np.r_[tuple(own.rows for own in discs)]
+            radii = np.maximum(-offset[np.concatenate([own.heads for own in discs])], 0)
+            yield rows, Discs(offset[rows], lengths[rows], np.arange(0, len(rows), 2), radii)
+        if balls := [own for own in tails if own.ball is Ball.SECOND_ORDER]:
+            rows = np.concatenate([own.in_cones() for own in balls])
+            counts = np.concatenate([own.counts for own in balls]) + 1
+            yield rows, SecondOrder(offset[rows], lengths[rows], np.cumsum(counts) - counts)
+        for rows in (own.in_cones() for own in tails if own.ball is Ball.BUDGET):
+            yield rows, Budget(offset[rows], lengths[rows])
+        matrices: dict[tuple[int, bool], list[slice]] = {}
+        for placed in self._placed:
+            if placed.relation.is_semidefinite:
+                expression = placed.relation.expression
+                kind = expression.shape[-1], expression.is_complex()
+                matrices.setdefault(kind, []).append(placed.rows)
+        for kind, spans in matrices.items():
+            rows = np.r_[tuple(spans)]
+            yield rows, MatrixInequalities(offset[rows], lengths[rows], *kind)
 
     def multipliers(self, slope: Array, lowest: float) -> Array:
         """One for each row of the form, from the kept rows' and the lowest eigenvalue."""
@@ -64,15 +84,13 @@ class CompiledConstraints:
         duals, multipliers = [], multipliers.copy()
         for placed in self._placed:
             expression, constraint = placed.relation.expression, placed.relation.constraint
-            if placed.discs is not None:
-                multipliers[placed.disc_owners] += np.abs(
-                    unpack(multipliers[placed.discs], (-1,), True)
-                )
+            if (tails := placed.tails) and tails.ball is Ball.DISC:
+                multipliers[tails.heads] += np.abs(unpack(multipliers[tails.rows], (-1,), True))
             own = multipliers[placed.rows]
             own = own if placed.mirrored is None else own + multipliers[placed.mirrored]
             dual = unpack(own, expression.shape, expression.is_complex())
             if constraint is not None:
-                duals.append((constraint, dual if dual.ndim else dual.item()))
+                duals.append((constraint, _as_stated(placed, dual, multipliers)))
             duals += [
                 (member, entry.reshape(member.shape) if member.shape else entry.item())
                 for member, entry in zip(placed.relation.stacked, dual.flat, strict=False)
@@ -99,3 +117,13 @@ class CompiledConstraints:
         if not len(self.kept):
             return Combined(whole.n, 0, [])
         return lower(self.form.renumbered(self.kept, is_void), cone.layout, cancel=True)
+
+
+def _as_stated(placed: Placed, dual: Array, multipliers: Array) -> Array | float:
+    """The dual of the constraint, given that of its relation."""
+    constraint: cp.Constraint = placed.relation.constraint
+    if isinstance(constraint, cp.SOC):
+        size = constraint.args[1].size
+        tails = multipliers[placed.tails.rows] if placed.tails else np.zeros(size)
+        return np.column_stack([dual.ravel(), -tails.reshape(dual.size, -1)])
+    return dual if constraint.shape else dual.sum().item()

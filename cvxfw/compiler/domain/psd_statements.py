@@ -14,16 +14,21 @@ from cvxfw.compiler.limits import check_size
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """`expression` is PSD. Its `owner` is a constraint or a variable; None for an atom."""
+    """`expression` is PSD. Its `owner` is a constraint or a variable; None if it has no dual."""
 
     expression: cp.Expression
     owner: cp.Constraint | cp.Variable | None
 
     def bare_variable(self, constants: Constants) -> cp.Variable | None:
         """The variable, if the statement is `X >> 0`. That needs no probe of size n²."""
+        term = self.only_term(constants)
+        return term if isinstance(term, cp.Variable) else None
+
+    def only_term(self, constants: Constants) -> cp.Expression:
+        """E, if the statement is `E >> 0`; else None."""
         args = self.expression.args if type(self.expression) is AddExpression else [self.expression]
         varying = [arg for arg in args if not arg.is_constant()]
-        if len(varying) != 1 or not isinstance(varying[0], cp.Variable):
+        if len(varying) != 1:
             return None
         values = (constants.value(arg) for arg in args if arg.is_constant())
         has_offset = any(
@@ -60,9 +65,9 @@ def read_statement(
     if expression.shape not in ((n, n), (2 * n, 2 * n)):
         return None
     is_split = expression.shape[0] == 2 * n
-    offset = hermitian_part(_evaluate(expression, {k: 0 * v for k, v in values.items()}, constants))
+    offset = hermitian_part(evaluate(expression, {k: 0 * v for k, v in values.items()}, constants))
     size = max(float(np.abs(offset).max()), 1.0)
-    moved = _evaluate(expression, {key: size * value for key, value in values.items()}, constants)
+    moved = evaluate(expression, {key: size * value for key, value in values.items()}, constants)
     response = (hermitian_part(moved) - offset) / size
     for is_conjugated in (False, True):
         expected = _view(probe, is_conjugated, is_split)
@@ -86,12 +91,12 @@ def _view(matrix: Array, is_conjugated: bool, is_split: bool) -> Array:
     )
 
 
-def _evaluate(node: cp.Expression, values: dict[int, Array], constants: Constants) -> Array:
+def evaluate(node: cp.Expression, values: dict[int, Array], constants: Constants) -> Array:
     """CVXPY's own evaluation, but without touching the user's variables."""
     check_size(node.size, node)
     if isinstance(node, cp.Variable):
         return values[node.id]
     if node.is_constant():
         return constants.dense(node)
-    result = node.numeric([_evaluate(arg, values, constants) for arg in node.args])
+    result = node.numeric([evaluate(arg, values, constants) for arg in node.args])
     return np.reshape(result.toarray() if sp.issparse(result) else result, node.shape)

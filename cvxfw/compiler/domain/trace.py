@@ -52,7 +52,8 @@ class FoundTrace:
 def find_trace(rows: Rows, layout: Layout) -> FoundTrace:
     operator, nothing = rows.operator, np.zeros(rows.operator.size)
     unbounded = FoundTrace(Trace(), nothing != 0, nothing, nothing)
-    if not rows.is_open.any():
+    # No row reads the diagonal of the arrow.
+    if not rows.is_open.any() or (layout.partition and layout.partition.plain):
         return unbounded
     rng = private_rng()
     factors = [gaussian(rng, (layout.n, 1), layout.is_complex) for _ in range(2)]

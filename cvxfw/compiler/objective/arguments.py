@@ -32,7 +32,14 @@ class Plan:
     spectral: list[tuple[cp.Expression, Array]] = field(default_factory=list)
     closed: list[tuple[cp.Expression, Array]] = field(default_factory=list)
     composite: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    #: The kinks: 2-norms and complex moduli; real moduli and hinges; greatest entries.
     norms: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    boxes: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+    maxima: list[tuple[cp.Expression, Array]] = field(default_factory=list)
+
+    @property
+    def kinks(self) -> list[tuple[cp.Expression, Array]]:
+        return [*self.norms, *self.boxes, *self.maxima]
 
     def structure(self) -> tuple[object, ...]:
         """All that the operator depends on, apart from Parameters among its coefficients."""
@@ -41,7 +48,7 @@ class Plan:
         ]
         others = [
             [id(node) for node, _ in own]
-            for own in (self.spectral, self.closed, self.composite, self.norms)
+            for own in (self.spectral, self.closed, self.composite, self.kinks)
         ]
         return summands, others
 
@@ -57,14 +64,14 @@ class Guard:
 
 
 class Arguments:
-    """The rows, in order: separable terms by loss, spectral, closed and composite terms, norms.
+    """The rows, in order: separable terms by loss, spectral, closed and composite terms, kinks.
 
     Row k of `operator` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
     separable terms move or are left out, so that all later ones are `skipped` rows earlier.
     """
 
     def __init__(self, plan: Plan, layout: Layout, constants: Constants) -> None:
-        self._builder, self._constants = FormBuilder(constants), constants
+        self._builder, self._constants = FormBuilder(constants, layout), constants
         self.form = self._builder.form
         self.guards: list[Guard] = []
         self.separable = [self._add_summands(own) for own in plan.separable.values()]
@@ -73,8 +80,7 @@ class Arguments:
         ]
         self.closed = [self._add_nodes([node]) for node, _ in plan.closed]
         self.nodes, self.composite = self._add_nodes([node for node, _ in plan.composite])
-        self.norm_starts = [self._add_norm(node) - self.composite.stop for node, _ in plan.norms]
-        self.norms = slice(self.composite.stop, self.form.size)
+        self.kinks = [self._add_kink(node) for node, _ in plan.kinks]
         self.order: Array | None
         self.order, form = self._sorted(layout) or self._without_unread()
         self.skipped = 0 if self.order is None else self.form.size - len(self.order)
@@ -116,19 +122,19 @@ class Arguments:
             arguments.append(Argument(expression.shape, expression.is_complex(), own, children))
         return Node(rule.function, arguments)
 
-    def _add_norm(self, node: cp.Expression) -> Array:
-        """Adds the entries group by group, and returns the first row of each."""
-        argument = node.args[0]
+    def _add_kink(self, node: cp.Expression) -> slice:
+        """Adds the entries of the argument, in the order of the atom's entries."""
+        argument = next(arg for arg in node.args if not arg.is_constant())
         check_size(argument.size, argument)
         parts = 2 if argument.is_complex() else 1
         rows = self._builder.reserve(parts * argument.size)
         selection = Selection.of_all(argument.size, parts == 2, rows.start)
-        if node.size > 1:
+        if 1 < node.size < argument.size:
             selection = selection.at(
                 np.argsort(reduction_index(node), kind="stable")[selection.index]
             )
         self._builder.pull(argument, selection)
-        return np.arange(rows.start, rows.stop, parts * argument.size // node.size)
+        return rows
 
     def _without_unread(self) -> tuple[Array | None, Form]:
         """The order and the form without the rows that a mask has emptied."""

@@ -1,4 +1,4 @@
-"""The smoothness pass: sorts the objective's terms into classes, and refuses a kink."""
+"""The smoothness pass: sorts the objective's terms into classes."""
 
 from enum import StrEnum
 
@@ -10,7 +10,6 @@ from cvxfw.compiler.affine.builder import nuclear_argument
 from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.objective.refusals import refusal
 from cvxfw.compiler.objective.rules import (
     KINKED_RULES,
     NORMS,
@@ -21,10 +20,14 @@ from cvxfw.compiler.objective.rules import (
 )
 from cvxfw.model.spectral import kernel_basis
 
+#: The kinks that rewriting leaves among the outermost atoms. Their arguments are affine.
+PROJECTED = (cp.abs, cp.maximum, cp.max)
+
 
 class Smoothness(StrEnum):
     EVERYWHERE = "smooth"
     INSIDE = "smooth inside its domain"
+    KINK = "kink, by multipliers"
 
 
 class SmoothnessPass:
@@ -56,8 +59,11 @@ class SmoothnessPass:
         if kind is cp.normNuc and (found := nuclear_argument(node, self._constants)):
             self.nuclear.append(found[0])
             return True
-        if not self._is_accepted(node, is_flattened):
-            raise refusal(node)
+        if is_outermost and kind in PROJECTED:
+            self.atoms[id(node)] = node, Smoothness.KINK
+            return False
+        if kind not in SMOOTH_RULES and kind not in KINKED_RULES:
+            return False  # Rewriting has listed it as an obstacle.
         rule = rule_for(node, self._constants)
         domains = {k: own for k, own in rule.domains.items() if not rule.arguments[k].is_constant()}
         self.implied_psd += [
@@ -66,7 +72,7 @@ class SmoothnessPass:
         if kind is cp.quantum_rel_entr and node.args[1].is_constant():
             self._add_support(*node.args)
         below = [
-            self._visit(arg, position == 0 and self._flattens(node), is_outermost=False)
+            self._visit(arg, position == 0 and flattens(node, self._constants), is_outermost=False)
             for position, arg in enumerate(rule.arguments)
         ]
         has_edge = any(domain is not Domain.NONNEGATIVE for domain in domains.values())
@@ -82,23 +88,26 @@ class SmoothnessPass:
             overlap = cp.trace(kernel @ dagger(kernel) @ state)
             self.implied_zero.append(cp.real(overlap) if overlap.is_complex() else overlap)
 
-    def _is_accepted(self, node: cp.Expression, is_flattened: bool) -> bool:
-        kind = type(node)
-        if kind in NORMS:
-            return bool(node.p < 1 or node.p == 2 or is_flattened)
-        if kind in SMOOTH_RULES:
-            return True
-        if kind not in KINKED_RULES or not is_flattened:
-            return False
-        varying = [arg for arg in node.args if not arg.is_constant()]
-        fixed = [self._constants.dense(arg) for arg in node.args if arg.is_constant()]
-        is_entrywise = len(varying) == 1 and varying[0].size == node.size
-        return is_entrywise and not any(value.any() for value in fixed)
 
-    def _flattens(self, node: cp.Expression) -> bool:
-        kind = type(node)
-        if kind in POWERS:
-            return self._constants.number(node.p) > 1
-        if kind in NORMS:
-            return bool(node.p > 1)
-        return kind in (cp.quad_over_lin, Ratios, cp.huber) or kind in KINKED_RULES
+def is_smooth_here(node: cp.Expression, is_flattened: bool, constants: Constants) -> bool:
+    """Whether a rule differentiates the atom. `is_flattened` is as for `SmoothnessPass`."""
+    kind = type(node)
+    if kind in NORMS:
+        return bool(node.p < 1 or node.p == 2 or is_flattened)
+    if kind in SMOOTH_RULES:
+        return True
+    if kind not in KINKED_RULES or not is_flattened:
+        return False
+    varying = [arg for arg in node.args if not arg.is_constant()]
+    fixed = [constants.dense(arg) for arg in node.args if arg.is_constant()]
+    is_entrywise = len(varying) == 1 and varying[0].size == node.size
+    return is_entrywise and not any(value.any() for value in fixed)
+
+
+def flattens(node: cp.Expression, constants: Constants) -> bool:
+    kind = type(node)
+    if kind in POWERS:
+        return constants.number(node.p) > 1
+    if kind in NORMS:
+        return bool(node.p > 1)
+    return kind in (cp.quad_over_lin, Ratios, cp.huber) or kind in KINKED_RULES

@@ -1,5 +1,6 @@
 """Cuts the objective where it stops being affine, and builds the terms above the cut."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -17,11 +18,12 @@ from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.objective.arguments import Arguments, Guard, Plan
 from cvxfw.compiler.objective.rules import Domain, rule_for
 from cvxfw.compiler.objective.separable import as_summands, is_euclidean_norm
-from cvxfw.compiler.objective.smoothness import SmoothnessPass
+from cvxfw.compiler.objective.smoothness import PROJECTED, SmoothnessPass
 from cvxfw.model.closed_forms import Closed
 from cvxfw.model.differentiated import Composite
+from cvxfw.model.kinks import Box, Maxima, Norms
 from cvxfw.model.losses import Identity, Loss
-from cvxfw.model.projections import Dualized, Norms
+from cvxfw.model.projections import Dualized
 from cvxfw.model.requirements import Requirement
 from cvxfw.model.spectral import SpectralSum
 from cvxfw.model.terms import Separable, Smooth, Spectral
@@ -37,7 +39,7 @@ class _Root:
 
 
 class CompiledObjective:
-    """The function to minimise: `constant` + Σ terms + Σ norms, on the rows of `operators`."""
+    """The function to minimise: `constant` + Σ terms + Σ kinks, on the rows of `operators`."""
 
     def __init__(
         self,
@@ -46,14 +48,18 @@ class CompiledObjective:
         atoms: SmoothnessPass,
         cone: Cone,
         constants: Constants,
+        name: str = "objective",
     ) -> None:
+        """Its results are kept under the `name`."""
         root = constants.cached(
-            "root", (cone, atoms), lambda: _root(expression, sign, atoms, cone, constants)
+            f"{name} root", (cone, atoms), lambda: _root(expression, sign, atoms, cone, constants)
         )
         plan = root.plan
         self._root, self.constant = root, root.constant
         self._arguments = arguments = constants.cached(
-            "arguments", (cone, plan.structure()), lambda: Arguments(plan, cone.layout, constants)
+            f"{name} arguments",
+            (cone, plan.structure()),
+            lambda: Arguments(plan, cone.layout, constants),
         )
         self.operators = [root.linear, arguments.operator]
         self._first_row = root.linear.size
@@ -64,7 +70,7 @@ class CompiledObjective:
         self.requirements: list[Requirement] = []
         self._add_separable(plan)
         self._add_others(plan, constants)
-        self.norms = self._norms(plan)
+        self.kinks = list(self._kinks(plan))
         if not arguments.guards:
             del self._offset  # It is as long as the data, and the terms have their parts.
 
@@ -158,21 +164,36 @@ class CompiledObjective:
         offset = self._offset[guard.rows] - guard.limit if guard.limit else self._offset[guard.rows]
         return Requirement(rows, offset, n, n is not None and guard.argument.is_complex())
 
-    def _norms(self, plan: Plan) -> list[Dualized]:
-        if not plan.norms:
-            return []
-        arguments = self._arguments
-        offset = self._offset[arguments.norms]
-        lengths = np.sqrt(arguments.operator.squared_row_norms(np.ones(arguments.operator.n)))
-        lengths = lengths[-len(offset) :]
-        radii = np.concatenate([weights for _, weights in plan.norms])
-        return [Norms(offset, lengths, np.concatenate(arguments.norm_starts), radii)]
+    def _kinks(self, plan: Plan) -> Iterator[Dualized]:
+        arguments, operator = self._arguments, self._arguments.operator
+        if not plan.kinks:
+            return
+        lengths = np.sqrt(operator.squared_row_norms(np.ones(operator.n)))
+        spans = iter(arguments.kinks)
+
+        def joined(kinks: list[tuple[cp.Expression, Array]]) -> tuple[Array, Array, Array, Array]:
+            """The offset, the lengths, the first row of each of the atoms' entries, the weights."""
+            own = [(next(spans), weights) for _, weights in kinks]
+            rows = np.arange(own[0][0].start, own[-1][0].stop)
+            starts = [np.arange(s.start, s.stop, (s.stop - s.start) // len(w)) for s, w in own]
+            weights = np.concatenate([weights for _, weights in own])
+            firsts = np.concatenate(starts) - rows[0]
+            return self._offset[rows], lengths[rows - arguments.skipped], firsts, weights
+
+        if plan.norms:
+            yield Norms(*joined(plan.norms))
+        if plan.boxes:
+            offset, own, _, high = joined(plan.boxes)
+            low = [-weights * (type(node) is cp.abs) for node, weights in plan.boxes]
+            yield Box(offset, own, np.concatenate(low), high)
+        for maximum in plan.maxima:
+            yield Maxima(*joined([maximum]))
 
 
 def _root(
     expression: cp.Expression, sign: float, atoms: SmoothnessPass, cone: Cone, constants: Constants
 ) -> _Root:
-    builder = FormBuilder(constants)
+    builder = FormBuilder(constants, cone.layout)
     builder.add(expression, is_complex=False, sign=sign)
     form, plan = builder.form, Plan()
     leaves, form.leaves = form.leaves, []
@@ -187,6 +208,11 @@ def _root(
         weights = np.zeros(node.size)
         for selection in readings.pop(key):
             np.add.at(weights, selection.index, selection.coefs.real)
+        if type(node) in PROJECTED:
+            is_modulus = node.args[0].is_complex()
+            own = plan.maxima if type(node) is cp.max else plan.norms if is_modulus else plan.boxes
+            own += [(node, weights)] * bool(weights.any())
+            continue
         rule = rule_for(node, constants)
         if found := as_summands(node, rule, weights, constants):
             constant += found[1]

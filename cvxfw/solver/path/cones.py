@@ -1,85 +1,120 @@
 """Each cone in the scaling of Nesterov and Todd, where its primal and dual point are both λ."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger
+from cvxfw.arrays import Array
+from cvxfw.model.conic import triangle
 
 
 @dataclass(frozen=True)
 class Semidefinite:
-    """X = R Λ Rᴴ and S = R⁻ᴴ Λ R⁻¹. A Hermitian matrix is a real vector with the same norm."""
+    """A stack of X = R Λ Rᴴ and S = R⁻ᴴ Λ R⁻¹, each packed as a real vector with the same norm.
+
+    R⁻¹ is kept where X is a slack, and S its multiplier.
+    """
 
     root: Array
     values: Array
+    inverse: Array | None = None
 
     @classmethod
-    def centred(cls, factor: Array, mu: float) -> "Semidefinite":
-        """X = Y Yᴴ for a square Y, with S = μ X⁻¹."""
-        return cls(factor / mu**0.25, np.full(len(factor), mu**0.5))
+    def centred(cls, factors: Array, mu: float, is_slack: bool = False) -> "Semidefinite":
+        """X = Y Yᴴ for square Y, with S = μ X⁻¹."""
+        root = factors / mu**0.25
+        inverse = np.linalg.inv(root) if is_slack else None
+        return cls(root, np.full(factors.shape[:2], mu**0.5), inverse)
+
+    @property
+    def degree(self) -> int:
+        return self.values.size
 
     @property
     def factor(self) -> Array:
-        return self.root * np.sqrt(self.values)
+        return self.root * np.sqrt(self.values)[:, None]
 
     @cached_property
     def point(self) -> Array:
-        return self.packed(np.diag(self.values))
+        return self.packed(self._diagonal(self.values))
 
     @cached_property
     def identity(self) -> Array:
-        return self.packed(np.eye(len(self.values)))
+        return np.sign(self.point)
+
+    @cached_property
+    def slack(self) -> Array:
+        return self.packed(self.factor @ self.factor.conj().mT)
+
+    @cached_property
+    def dual(self) -> Array:
+        assert self.inverse is not None
+        return self.packed(self.inverse.conj().mT @ (self.values[..., None] * self.inverse))
 
     def scaled(self, matrices: Array) -> Array:
         """The rows T as functions of R⁻¹ X R⁻ᴴ."""
-        halves = (matrices.reshape(-1, len(self.root)) @ self.root).reshape(matrices.shape)
-        return self.packed(dagger(self.root) @ halves)
+        return self._congruent(matrices, self.root)
+
+    def shrunk(self, rows: Array) -> Array:
+        """R⁻¹ M R⁻ᴴ along the last axis."""
+        assert self.inverse is not None
+        return self._congruent(self.unpacked(rows), self.inverse.conj().mT)
 
     def packed(self, matrices: Array) -> Array:
-        n = len(self.values)
-        if np.iscomplexobj(self.root):
-            return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], n * n)
-        upper, weights = _triangle(n)
-        return matrices.reshape(*matrices.shape[:-2], n * n)[..., upper] * weights
+        positions, weights = self._triangle
+        real = np.ascontiguousarray(matrices, self.root.dtype).view(float)
+        flat = real.reshape(*real.shape[:-2], real.shape[-2] * real.shape[-1])
+        size = len(self.root) * len(weights)
+        return (flat[..., positions] * weights).reshape(*real.shape[:-3], size)
 
-    def unpacked(self, vector: Array) -> Array:
-        n = len(self.values)
-        if np.iscomplexobj(self.root):
-            square = vector.reshape(n, n)
-            return (square + square.T) / 2 + 0.5j * (square - square.T)
-        upper, weights = _triangle(n)
-        half = np.zeros(n * n)
-        half[upper] = vector * weights / 2
-        return half.reshape(n, n) + half.reshape(n, n).T
+    def unpacked(self, vectors: Array) -> Array:
+        (positions, weights), lead = self._triangle, (*vectors.shape[:-1], len(self.root))
+        half = np.zeros((*lead, self.root[0].size), self.root.dtype)
+        half.view(float)[..., positions] = vectors.reshape(*lead, len(weights)) * (weights / 2)
+        half = half.reshape(*lead, *self.root.shape[1:])
+        return half + half.conj().mT
 
     def product(self, left: Array, right: Array) -> Array:
         matrix = self.unpacked(left) @ self.unpacked(right)
-        return self.packed(matrix + dagger(matrix)) / 2
+        return self.packed(matrix + matrix.conj().mT) / 2
 
     def divided(self, vector: Array) -> Array:
         """The u with λ ∘ u = vector."""
-        return self.packed(2 * self.unpacked(vector) / np.add.outer(self.values, self.values))
+        sums = self.values[:, None] + self.values[..., None]
+        return self.packed(2 * self.unpacked(vector) / sums)
 
-    def steepness(self, *moves: Array) -> float:
+    def steepness(self, moves: Array) -> float:
         """One over the longest step from λ along all the moves; zero or less if there is no end."""
         roots = np.sqrt(self.values)
-        stack = np.array([self.unpacked(move) for move in moves]) / np.outer(roots, roots)
-        return -float(np.linalg.eigvalsh(stack).min())
+        relative = self.unpacked(moves) / (roots[:, None] * roots[..., None])
+        return -float(np.linalg.eigvalsh(relative).min())
 
-    def moved(self, primal: Array, dual: Array) -> "Semidefinite":
+    def moved(self, moves: Array) -> "Semidefinite":
         """Updating R, and not X, keeps the digits of small eigenvalues."""
-        ends = np.array([self.unpacked(self.point + move) for move in (primal, dual)])
-        first, second = np.linalg.cholesky(ends)
-        _, values, right = np.linalg.svd(dagger(second) @ first)
-        return Semidefinite(self.root @ first @ dagger(right) / np.sqrt(values), values)
+        first, second = np.linalg.cholesky(self.unpacked(self.point + moves))
+        left, values, right = np.linalg.svd(second.conj().mT @ first)
+        roots, inverse = np.sqrt(values), self.inverse
+        if inverse is not None:
+            inverse = (second @ left).conj().mT @ inverse / roots[..., None]
+        return Semidefinite(self.root @ first @ right.conj().mT / roots[:, None], values, inverse)
 
+    @cached_property
+    def _triangle(self) -> tuple[Array, Array]:
+        return triangle(self.root.shape[-1], np.iscomplexobj(self.root))
 
-@cache
-def _triangle(n: int) -> tuple[Array, Array]:
-    rows, cols = np.triu_indices(n)
-    return rows * n + cols, np.where(rows == cols, 1, 2**0.5)
+    def _diagonal(self, values: Array) -> Array:
+        return values[..., None] * np.eye(values.shape[-1])
+
+    def _congruent(self, matrices: Array, right: Array) -> Array:
+        if len(right) == 1:
+            # One large product is faster than many small ones.
+            halves = (matrices.reshape(-1, right.shape[-1]) @ right[0]).reshape(matrices.shape)
+        else:
+            halves = matrices @ right
+        return self.packed(right.conj().mT @ halves)
 
 
 class Lorentz:
@@ -91,6 +126,7 @@ class Lorentz:
     def __init__(self, starts: Array, slack: Array, dual: Array) -> None:
         self.starts, self.slack, self.dual = starts, slack, dual
         self._counts = np.diff(starts, append=len(slack))
+        self.degree = len(starts)
         self._is_flat = len(starts) == len(slack)
         self.identity = np.zeros(len(slack))
         self.identity[starts] = 1
@@ -122,16 +158,15 @@ class Lorentz:
         head = self._form(self.point, vector) / self._form(self.point, self.point)
         return np.where(self.identity, head, (vector - head * self.point) / self._head(self.point))
 
-    def steepness(self, *moves: Array) -> float:
-        """One over the longest step from λ along all the moves; zero or less if there is no end."""
-        stack = np.array(moves)
+    def steepness(self, stack: Array) -> float:
         if self._is_flat:
             return -float((stack / self.point).min(initial=0.0))
         size = self._form(self.point, self.point)
         linear, square = self._form(self.point, stack) / size, self._form(stack, stack) / size
         return float((np.sqrt(np.maximum(linear**2 - square, 0)) - linear).max())
 
-    def moved(self, primal: Array, dual: Array) -> "Lorentz":
+    def moved(self, moves: Array) -> "Lorentz":
+        primal, dual = moves
         reflected = 2 * self._axis * self._summed(self._axis * primal) - self._signs * primal
         slack = self.slack + self._stretch * reflected
         return Lorentz(self.starts, slack, self.dual + self.shrunk(dual))
@@ -147,3 +182,39 @@ class Lorentz:
 
     def _form(self, left: Array, right: Array) -> Array:
         return self._summed(self._signs * left * right)
+
+
+class Cones:
+    """A product of cones, whose entries follow each other along the last axis."""
+
+    def __init__(self, members: Sequence[Semidefinite | Lorentz]) -> None:
+        self.members = members
+        edges = accumulate((len(cone.point) for cone in members), initial=0)
+        self.spans = [slice(*pair) for pair in pairwise(edges)]
+        self.point = np.concatenate([np.zeros(0), *(cone.point for cone in members)])
+        self.degree = sum(cone.degree for cone in members)
+
+    def aim(self, mu: float, moves: Array) -> Array:
+        """The sum of the moves that leads to λ ∘ λ = μ, to second order in the `moves` guessed."""
+        aims = [c.divided(mu * c.identity - c.product(*own)) for c, own in self._split(moves)]
+        return np.concatenate([np.zeros(0), *aims]) - self.point
+
+    def steepness(self, moves: Array) -> float:
+        return max((cone.steepness(own) for cone, own in self._split(moves)), default=0.0)
+
+    def moved(self, moves: Array) -> "Cones":
+        return Cones([cone.moved(own) for cone, own in self._split(moves)])
+
+    def shrunk(self, rows: Array) -> Array:
+        return np.concatenate([rows[..., :0], *(c.shrunk(own) for c, own in self._split(rows))], -1)
+
+    @cached_property
+    def slack(self) -> Array:
+        return np.concatenate([np.zeros(0), *(cone.slack for cone in self.members)])
+
+    @cached_property
+    def dual(self) -> Array:
+        return np.concatenate([np.zeros(0), *(cone.dual for cone in self.members)])
+
+    def _split(self, rows: Array) -> Iterator[tuple[Semidefinite | Lorentz, Array]]:
+        return ((cone, rows[..., own]) for cone, own in zip(self.members, self.spans, strict=True))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from cvxfw.arrays import Array, quotient
+from cvxfw.arrays import Array, quotient, scatter_add
+from cvxfw.model.conic import Conic
 from cvxfw.model.model import Model
-from cvxfw.model.projections import Discs, Linear, Norms
+from cvxfw.reductions.congruence import Congruence
 from cvxfw.solver.path.cones import Semidefinite
 
 #: An equality within this share of its terms of a combination of the others adds nothing.
@@ -15,87 +16,160 @@ _DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True)
-class DenseRows:
-    """With c = ⟨matrices, X⟩ + offset, the `equalities` of c vanish, and s lies in the cones.
+class Table:
+    """Each row's coefficients on the groups of blocks, and on the plain variables.
 
-    Here s = signs · c[members] + heads, and the epigraph variable t[k] is added to s[epigraphs[k]].
-    It costs radii[k]. The last row is the trace.
+    The last row is the trace of the blocks. `scales` are the plain variables' natural sizes.
     """
 
-    matrices: Array
-    offset: Array
-    sizes: Array
-    equalities: Array
-    #: Spreads their multipliers over the rows `dependent`, which include them, in the least norm.
+    matrices: list[Array]
+    plain: Array
+    scales: Array
+
+    def scaled(self, blocks: list[Semidefinite]) -> Array:
+        parts = [own.scaled(matrices) for own, matrices in zip(blocks, self.matrices, strict=True)]
+        return np.hstack([*parts, self.plain])
+
+
+def tabulated(model: Model, change: Congruence, reduced: Model) -> Table:
+    """For `reduced`, which is the model after the change."""
+    assert model.units is not None
+    whole, own, size = model.partition, reduced.partition, model.operator.size
+    if model.operator.partition is None:
+        stacks, plain, scales = [reduced.operator.row_matrices()], np.zeros((size, 0)), np.zeros(0)
+    else:
+        stacks, plain = _by_block(model)
+        bases, stretch = change.expand(own.identities()), change.expand_scales(np.ones(own.n))
+        for k, (rows, order) in enumerate(zip(whole.spans, own.orders, strict=True)):
+            stacks[k] = bases[rows, :order].conj().T @ stacks[k] @ bases[rows, :order]
+        stretch, units = (each[1 : whole.arrow] * each[0] for each in (stretch, model.units))
+        plain, scales = plain * stretch, units / stretch
+    matrices = []
+    for count, order in (rows.shape for rows in own.groups):
+        group = np.empty((size + 1, count, order, order), model.smooth.dtype)
+        for k, stack in enumerate(each for each in stacks if each.shape[-1] == order):
+            group[:-1, k] = stack if model.is_complex else stack.real
+        group[-1] = np.eye(order)
+        matrices.append(group)
+    return Table(matrices, np.vstack([plain, np.zeros(own.plain)]), scales)
+
+
+def _by_block(model: Model) -> tuple[list[Array], Array]:
+    partition, size, table = model.partition, model.operator.size, model.operator.table().tocoo()
+    i, j = np.divmod(table.col, model.n)
+    # The first row of the arrow is laid out as a block of its own.
+    lengths = np.array([partition.arrow, *partition.orders])
+    edges = np.cumsum([0, partition.arrow, *(order**2 for order in partition.orders)])
+    block = np.repeat(np.arange(len(lengths)), lengths)[i]
+    first, is_read = (np.cumsum(lengths) - lengths)[block], (block > 0) | (i == 0)
+    flat = table.row * edges[-1] + edges[block] + (i - first) * lengths[block] + j - first
+    dense = scatter_add(flat[is_read], table.data[is_read], size * edges[-1])
+    arrow, *blocks = np.split(dense.reshape(size, edges[-1]), edges[1:-1], axis=1)
+    shaped = [own.reshape(size, n, n) for own, n in zip(blocks, partition.orders, strict=True)]
+    return shaped, 2 * arrow[:, 1:].real
+
+
+@dataclass(frozen=True)
+class Equalities:
+    """The independent `rows`, whose multipliers `spread` over all the `dependent` ones."""
+
+    rows: Array
     dependent: Array
     spread: Array
-    members: Array
-    signs: Array
-    heads: Array
-    starts: Array
-    epigraphs: Array
-    radii: Array
-    #: A combination of the equalities that vanishes on every X, but whose constant may not.
+    #: A combination that vanishes on every X, but whose constant may not.
     contradiction: Array
 
 
-def dense_rows(model: Model, start: Array, sizes: Array, bound: float) -> DenseRows:
+@dataclass(frozen=True)
+class DenseRows:
+    """With c = table · unknowns + offset, the equalities of c vanish, and s lies in the cones.
+
+    Here s = signs · c[members] + heads + direct · (plain variables), and s[i] gains the epigraph
+    variable owners[i], unless that is −1. First come second-order cones, which begin at `starts`,
+    and then the `semidefinite` ones, with their positions.
+    """
+
+    table: Table
+    offset: Array
+    sizes: Array
+    equalities: Equalities
+    members: Array
+    signs: Array
+    heads: Array
+    direct: Array
+    owners: Array
+    costs: Array
+    starts: Array
+    semidefinite: list[tuple[Conic, slice]]
+
+
+def dense_rows(model: Model, table: Table, start: Array, sizes: Array, bound: float) -> DenseRows:
     """`sizes` are those of the rows' terms near the factor `start`. `bound` limits the trace."""
-    n, trace = model.n, model.trace
-    matrices = np.concatenate([model.operator.row_matrices(), trace.weight(n)[None]])
-    matrices = matrices.astype(complex) if model.is_complex else matrices.real.copy()
-    last, sizes = len(matrices) - 1, np.append(sizes, trace.of(start))
+    last, count, sizes = len(sizes), model.partition.plain, np.append(sizes, model.trace.of(start))
     offset = np.concatenate([np.zeros(model.smooth.size), *(p.offset for p in model.dualized)])
     offset = np.append(offset, -bound if bound < np.inf else 0.0)
-    equal = [np.array([last] if trace.is_equality else [], int)]
-    single = [np.array([last] if bound < np.inf and not trace.is_equality else [], int)]
-    balls: list[tuple[Array, float, bool]] = []
-    for part, span in model.parts:
-        own = np.arange(span.start, span.stop)
-        if isinstance(part, Linear):
-            equal.append(own[part.floor < 0])
-            single.append(own[part.floor == 0])
-        else:
-            assert isinstance(part, Norms | Discs)
-            groups = zip(np.split(own, part.starts[1:]), part.radii, strict=True)
-            balls += [(group, radius, part.is_constraint) for group, radius in groups if radius > 0]
-            if part.is_constraint:
-                equal.append(own[part.sides() == 0])
-    singles = np.concatenate(single)
-    members = np.concatenate([singles, *(np.r_[last, group] for group, _, _ in balls)])
-    lengths = np.array([1] * len(singles) + [len(group) + 1 for group, _, _ in balls], int)
-    starts = np.cumsum(lengths) - lengths
-    first = starts[len(singles) :]
-    radii, is_disc = np.array([b[1] for b in balls]), np.array([b[2] for b in balls], bool)
-    signs, heads = np.ones(len(members)), np.zeros(len(members))
-    signs[: len(singles)], signs[first], heads[first] = -1, 0, radii * is_disc
-    scaled = Semidefinite.centred(start, 1.0).scaled(matrices[(rows := np.concatenate(equal))])
-    chosen, spread, left_over = _independent(
-        scaled, offset[rows], quotient(np.ones(len(rows)), sizes[rows])
-    )
-    contradiction = np.zeros(len(matrices))
-    contradiction[rows] = left_over
+    placed = [(part.conic(), rows.start) for part, rows in model.parts]
+    placed += [(conic, last) for conic in _trace_limits(model, bound)]
+    placed.sort(key=lambda pair: pair[0].order)
+    edges = np.cumsum([0, *(len(conic.members) for conic, _ in placed)])
+    members, owners = np.zeros((2, edges[-1]), int)
+    signs, heads = np.zeros((2, edges[-1]))
+    direct, scales, costs = [np.zeros((edges[-1], count))], [table.scales], np.zeros(0)
+    for (conic, first), own in zip(placed, map(slice, edges, edges[1:]), strict=True):
+        members[own], signs[own], heads[own] = conic.members + first, conic.signs, conic.heads
+        owners[own] = np.where(np.asarray(conic.owners) < 0, -1, conic.owners + len(costs))
+        costs = np.append(costs, conic.costs)
+        if conic.shared is not None and first == last:
+            direct[0][own] = conic.shared
+        elif conic.shared is not None:
+            direct.append(np.pad(conic.shared, ((own.start, edges[-1] - own.stop), (0, 0))))
+            size = (sizes + np.abs(offset))[members[own]].max() or 1.0
+            scales.append(np.full(conic.shared.shape[1], size))
+    widened = np.pad(table.plain, ((0, 0), (0, sum(map(len, scales[1:])))))
+    table = Table(table.matrices, widened, np.concatenate(scales))
+    lengths = np.concatenate([np.zeros(0, int), *(conic.lengths for conic, _ in placed)])
+    equal = np.concatenate([np.zeros(0, int), *(conic.equalities + at for conic, at in placed)])
+    scaled = table.scaled(square_blocks(model, start, 1.0))[equal]
+    scaled[:, scaled.shape[1] - len(table.scales) :] *= table.scales
     return DenseRows(
-        matrices,
+        table,
         offset,
         sizes,
-        rows[chosen],
-        rows,
-        spread,
+        _independent(equal, scaled, offset, quotient(np.ones(len(equal)), sizes[equal])),
         members,
         signs,
         heads,
-        starts,
-        first[~is_disc],
-        radii[~is_disc],
-        contradiction,
+        np.hstack(direct),
+        owners,
+        costs,
+        np.cumsum(lengths) - lengths,
+        [(c, slice(*edges[k : k + 2])) for k, (c, _) in enumerate(placed) if c.order],
     )
 
 
-def _independent(rows: Array, offset: Array, scales: Array) -> tuple[Array, Array, Array]:
-    """The positions of independent rows, their spread, and how the others contradict them."""
+def square_blocks(model: Model, start: Array, mu: float) -> list[Semidefinite]:
+    """The groups of blocks, from a factor in which each is square."""
+    groups = model.partition.groups
+    return [Semidefinite.centred(start[rows, : rows.shape[1]], mu) for rows in groups]
+
+
+def _trace_limits(model: Model, bound: float) -> list[Conic]:
+    """The bound on the blocks, and the same on the arrow."""
+    row, count, one = np.zeros(1, int), model.partition.plain, np.ones(1, int)
+    if model.trace.is_equality:
+        return [Conic(row[:0], one[:0], equalities=row)]
+    ball = np.zeros(count + 1, int)
+    limits = [Conic(row, -one, one)]
+    if count and bound < np.inf:
+        heads = bound * np.eye(1, count + 1)[0]
+        limits.append(Conic(ball, ball, one + count, heads, shared=np.eye(count + 1, count, -1)))
+    return limits if bound < np.inf else []
+
+
+def _independent(equal: Array, rows: Array, offset: Array, scales: Array) -> Equalities:
+    contradiction, offset = np.zeros(len(offset)), offset[equal]
     if not len(rows):
-        return np.zeros(0, int), np.zeros((0, 0)), np.zeros(0)
+        return Equalities(equal, equal, np.zeros((0, 0)), contradiction)
     triangle, order = scipy.linalg.qr(rows.T * scales, mode="r", pivoting=True, check_finite=False)
     rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
     chosen, scales = order[:rank], np.where(scales > 0, scales, 1)
@@ -106,4 +180,6 @@ def _independent(rows: Array, offset: Array, scales: Array) -> tuple[Array, Arra
     errors[chosen] = 0
     errors[chosen] = -errors @ mixes
     spread = np.linalg.solve(mixes.T @ mixes, mixes.T).T
-    return chosen, scales[:, None] * spread / scales[chosen], scales * errors
+    contradiction[equal] = scales * errors
+    spread = scales[:, None] * spread / scales[chosen]
+    return Equalities(equal[chosen], equal, spread, contradiction)

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cvxfw.arrays import Array, norm
+from cvxfw.model.conic import triangle
+from cvxfw.model.limits import Limit
 from cvxfw.model.model import Model
-from cvxfw.solver.path.cones import Lorentz, Semidefinite
-from cvxfw.solver.path.rows import DenseRows
-from cvxfw.solver.path.system import NewtonSystem
+from cvxfw.solver.path.cones import Cones, Lorentz, Semidefinite
+from cvxfw.solver.path.rows import DenseRows, square_blocks
+from cvxfw.solver.path.system import Epigraphs, EpigraphSystem
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,14 @@ class PathTuning:
     #: What the interpreter spends around one step, and on one derivative through autograd.
     step_overhead: float = 2e7
     traced_cost: float = 4e6
+    #: A whole path of this cost comes before any attempt on the factor, for a composite model.
+    cheap: float = 6e9
+    #: Plain variables have no barrier. They are damped as if one stood this many sizes away, which
+    #: keeps the steps finite where they are redundant.
+    plain_reach: float = 1e2
+    #: A guess that gets less far than this is scaled down before it corrects the step. Its square
+    #: would swamp all else.
+    trusted_guess: float = 0.5
     #: The share of the way to the cones' boundary that a step may go.
     to_boundary: float = 0.98
     #: A step is halved until g's gradient departs from what its Hessian promised by no more than
@@ -50,25 +60,32 @@ class Station:
 
 
 class _Direction(NamedTuple):
+    """`blocks` and `cones` hold a primal and a dual move."""
+
     unknowns: Array
+    epigraphs: Array
     equality_duals: Array
-    primal: tuple[Array, Array]
-    dual: tuple[Array, Array]
+    blocks: Array
+    cones: Array
 
 
 def step_cost(model: Model) -> float:
     """In multiply-adds; infinite where the path is not affordable."""
-    n, size, parts = model.n, model.operator.size, 1 + model.is_complex
-    unknowns = n * n if model.is_complex else n * (n + 1) // 2
-    if unknowns > TUNING.most_unknowns or size * n * n * parts > TUNING.most_numbers:
+    orders, parts = np.array(model.partition.orders, float), 1 + model.is_complex
+    added = np.sum([(model.smooth.size, 0), *(p.size_on_path() for p in model.dualized)], axis=0)
+    size, squares = added[0], (orders**2).sum() + model.partition.plain
+    unknowns = added[1] + (
+        squares if model.is_complex else squares - (orders**2 - orders).sum() / 2
+    )
+    if unknowns > TUNING.most_unknowns or size * squares * parts > TUNING.most_numbers:
         return np.inf
-    traced = 0 if model.smooth.has_exact_hessian else TUNING.traced_cost * unknowns
-    dense = size * (2 * parts**2 * n**3 + 100 * n * n + 2 * unknowns**2)
-    return TUNING.step_overhead + traced + dense
+    traced = 0 if model.objective.has_exact_hessian else TUNING.traced_cost * unknowns
+    dense = size * (2 * parts**2 * (orders**3).sum() + 100 * squares + 2 * unknowns**2)
+    return float(TUNING.step_overhead + traced + dense)
 
 
 def follow_path(model: Model, rows: DenseRows, start: Array) -> Iterator[Station]:
-    """`start` is a square factor at which the objective is finite. It ends where rounding does."""
+    """`start` has a square factor of each block, at which the objective is finite."""
     path, short = _Path(model, rows, start), 0
     for _ in range(TUNING.most_steps):
         try:
@@ -78,122 +95,190 @@ def follow_path(model: Model, rows: DenseRows, start: Array) -> Iterator[Station
         short = short + 1 if length < TUNING.short_step else 0
         if short >= TUNING.patience or not np.isfinite(path.gap + path.value):
             return
-        yield Station(path.block.factor, path.z[:-1], path.value, path.slope(), path.gap)
+        yield Station(path.factor, path.z[:-1], path.value, path.slope(), path.gap)
 
 
 class _Path:
+    """The unknowns are the blocks in their scaling, and then the plain variables."""
+
     def __init__(self, model: Model, rows: DenseRows, start: Array) -> None:
         self._model, self._rows, self._departure = model, rows, 0.0
-        self._place(Semidefinite.centred(start, 1.0))
+        self._limits = [(part, own) for part, own in model.parts if isinstance(part, Limit)]
+        self._is_curved = bool(self._limits) or not model.smooth.is_quadratic
+        self._owned = np.flatnonzero(rows.owners >= 0)
+        self._plain = np.zeros(len(rows.table.scales))
+        self._plain[: model.partition.plain] = model.partition.plain_values(start)
+        self._place(Cones(square_blocks(model, start, 1.0)))
         scales = np.abs(self.z) + rows.sizes
-        slack = self._slack_wanted()
+        for part, own in self._limits:
+            scales[own.start] = part.references(self.z[own], scales[own])[0]
         # Each cone starts well inside, by the size of its own rows.
-        spans = np.abs(rows.signs) * (np.abs(slack) + scales[rows.members]) + rows.heads
-        spans = np.sqrt(np.add.reduceat(spans**2, rows.starts)) if len(spans) else spans
-        slack = np.zeros(len(slack))
-        slack[rows.starts] = np.where(spans > 0, spans, 1.0)
-        self._epigraphs = slack[rows.epigraphs]
-        self._degree = model.n + len(rows.starts)
-        pull = np.abs(self._gradient) @ scales + rows.radii @ self._epigraphs
+        spans = np.abs(rows.signs) * (np.abs(self._slack_wanted()) + scales[rows.members])
+        spans += rows.heads
+        unit = _first_cones(rows, spans, 1.0)
+        self._epigraphs = np.zeros(len(rows.costs))
+        self._epigraphs[rows.owners[self._owned]] = unit.slack[self._owned]
+        self._degree = self._blocks.degree + unit.degree or 1
+        pull = np.abs(self._gradient) @ scales + rows.costs @ self._epigraphs
         pull += abs(self.z @ model.smooth.hessian(self.z)(self.z))
-        mu = pull / model.n if 0 < pull < np.inf else 1.0
-        dual = np.zeros(len(slack))
-        dual[rows.starts] = mu / slack[rows.starts]
-        self._cones = Lorentz(rows.starts, slack, dual)
-        self._equality_duals = np.zeros(len(rows.equalities))
-        self._place(Semidefinite.centred(start, mu))
+        mu = pull / (self._blocks.degree + len(rows.costs) or 1) if 0 < pull < np.inf else 1.0
+        self._cones = _first_cones(rows, spans, mu)
+        self._equality_duals = np.zeros(len(rows.equalities.rows))
+        self._place(Cones(square_blocks(model, start, mu)))
+
+    @property
+    def factor(self) -> Array:
+        partition, blocks = self._model.partition, cast(list[Semidefinite], self._blocks.members)
+        joined = partition.joined(self._plain[: partition.plain], [own.factor for own in blocks])
+        return joined.astype(self._model.smooth.dtype, copy=False)
 
     @property
     def gap(self) -> float:
-        return norm(self.block.values) ** 2 + float(self._cones.slack @ self._cones.dual)
+        return norm(self._blocks.point) ** 2 + norm(self._cones.point) ** 2
 
     def slope(self) -> Array:
-        rows = self._rows
-        slope = self._gradient.copy()
-        np.subtract.at(slope, rows.members, rows.signs * self._cones.dual)
-        slope[rows.dependent] += rows.spread @ self._equality_duals
+        rows, slope = self._rows, self._gradient.copy()
+        slope -= np.bincount(rows.members, rows.signs * self._cones.dual, len(slope))
+        slope[rows.equalities.dependent] += rows.equalities.spread @ self._equality_duals
         return slope
 
     def step(self) -> float:
         """Take one step, and return its length."""
-        rows, block, cones, scaled = self._rows, self.block, self._cones, self._scaled
-        size, extra = scaled.shape[1], len(rows.radii)
-        # The change of the slacks with the unknowns: X, and then the epigraph variables.
-        moving = np.zeros((size + extra, len(rows.members)))
-        moving[:size] = scaled[rows.members].T * rows.signs
-        moving[size + np.arange(extra), rows.epigraphs] = 1
-        moving = cones.shrunk(moving)
-        reach = block.values.min()
-        roots = [t.root(self.z[own], scaled[own].T, reach) for t, own in self._model.term_rows]
-        curved = _widened(np.concatenate([np.zeros((0, size)), *roots]), extra)
-        diagonal = np.r_[np.ones(size), np.zeros(extra)]
-        hard = _widened(scaled[rows.equalities], extra)
-        system = NewtonSystem(diagonal, np.concatenate([curved, moving.T]), hard)
-
-        stationarity = np.r_[
-            self.slope() @ scaled - block.point, rows.radii - cones.dual[rows.epigraphs]
-        ]
-        violation = (self.z + rows.offset)[rows.equalities]
-        wanted = self._slack_wanted()
-        wanted[rows.epigraphs] += self._epigraphs
+        rows, blocks, cones, scaled = self._rows, self._blocks, self._cones, self._scaled
+        size, gap, slope = len(blocks.point), self.gap, self.slope()
+        # The change of the slacks with the unknowns, and with the epigraph variables.
+        moving = scaled[rows.members].T * rows.signs
+        moving[size:] += rows.direct.T
+        moving, rising = cones.shrunk(moving), self._rising()
+        curved, mu = self._curved(slope), gap / self._degree
+        sizes = TUNING.plain_reach * np.maximum(rows.table.scales, np.abs(self._plain))
+        diagonal = np.r_[np.ones(size), mu**0.5 / sizes]
+        system = EpigraphSystem(diagonal, curved, moving.T, scaled[rows.equalities.rows], rising)
+        stationarity = slope @ scaled - np.r_[blocks.point, cones.dual @ rows.direct]
+        owners, count = rows.owners[self._owned], len(rows.costs)
+        underpaid = rows.costs - np.bincount(owners, cones.dual[self._owned], count)
+        violation, wanted = self._c[rows.equalities.rows], self._slack_wanted()
+        wanted[self._owned] += self._epigraphs[owners]
         lag = cones.shrunk(wanted - cones.slack)
 
-        def direction(share: float, in_block: Array, in_cones: Array) -> _Direction:
+        def direction(share: float, in_blocks: Array, in_cones: Array) -> _Direction:
             """It removes the `share` of the residuals, and primal + dual moves are as given."""
-            # What g's curvature has added to the gradient's residual must always go.
-            dual_share = share if self._model.smooth.is_quadratic else 1.0
-            right = moving @ (in_cones - share * lag) - dual_share * stationarity
-            right[:size] += in_block
-            x, y = system.solve(right, -share * violation)
-            slack = share * lag + x @ moving
-            return _Direction(x, y, (x[:size], slack), (in_block - x[:size], in_cones - slack))
+            # What curvature has added to the gradient's residual must always go.
+            dual_share, rest = 1.0 if self._is_curved else share, in_cones - share * lag
+            right = moving @ rest - dual_share * stationarity
+            right[:size] += in_blocks
+            by_epigraph = rising.gathered(rest) - dual_share * underpaid
+            x, t, y, moved = system.solve(right, by_epigraph, -share * violation)
+            slack = share * lag + moved
+            both = np.array([x[:size], in_blocks - x[:size]]), np.array([slack, in_cones - slack])
+            return _Direction(x, t, y, *both)
 
         # A point that nears the boundary before g's gradient has settled can no longer move.
-        guess, gap = direction(1.0, -block.point, -cones.point), self.gap
-        centring = max((1 - self._longest(guess, 1.0)) ** 3, min(self._departure, 1.0))
-        both: list[Semidefinite | Lorentz] = [block, cones]
-        aims = [
-            cone.divided(centring * gap / self._degree * cone.identity - cone.product(one, other))
-            - cone.point
-            for cone, one, other in zip(both, guess.primal, guess.dual, strict=True)
-        ]
+        guess = direction(1.0, -blocks.point, -cones.point)
+        reached = self._longest(guess, 1.0)
+        centring = max((1 - reached) ** 3, min(self._departure, 1.0))
+        trust = min(reached / TUNING.trusted_guess, 1.0)
+        aims = (
+            blocks.aim(centring * mu, trust * guess.blocks),
+            cones.aim(centring * mu, trust * guess.cones),
+        )
         move = direction(max(1 - centring, TUNING.short_step), *aims)
-        length = self._shortened(move, self._longest(move, TUNING.to_boundary), curved)
-        self._epigraphs = self._epigraphs + length * move.unknowns[size:]
+        length = self._shortened(move, self._longest(move, TUNING.to_boundary), curved, slope)
+        self._plain = self._plain + length * move.unknowns[size:]
+        self._epigraphs = self._epigraphs + length * move.epigraphs
         self._equality_duals = self._equality_duals + length * move.equality_duals
-        self._cones = cones.moved(length * move.primal[1], length * move.dual[1])
-        self._place(block.moved(length * move.primal[0], length * move.dual[0]))
+        self._cones = cones.moved(length * move.cones)
+        self._place(blocks.moved(length * move.blocks))
         return length
 
-    def _place(self, block: Semidefinite) -> None:
-        self.block, self._scaled = block, block.scaled(self._rows.matrices)
-        self.z = self._scaled @ block.point
+    def _place(self, blocks: Cones) -> None:
+        self._blocks = blocks
+        self._scaled = self._rows.table.scaled(cast(list[Semidefinite], blocks.members))
+        self.z = self._scaled @ np.r_[blocks.point, self._plain]
         self.value, self._gradient = self._model.smooth.evaluate(self.z)
+        self._c = self.z + self._rows.offset
+        for part, own in self._limits:
+            self._c[own.start], gradient = part.function.evaluate(self.z[own])
+            self._scaled[own.start] = gradient @ self._scaled[own]
 
     def _slack_wanted(self) -> Array:
         rows = self._rows
-        return np.asarray(rows.signs * (self.z + rows.offset)[rows.members] + rows.heads)
+        return rows.signs * self._c[rows.members] + rows.heads + rows.direct @ self._plain
+
+    def _rising(self) -> Epigraphs:
+        """Each cone has one epigraph variable at most, so that they are all scaled at once."""
+        rows, owners = self._rows, self._rows.owners.copy()
+        if not len(rows.costs):
+            return Epigraphs(owners[:0], owners[:0], np.zeros(0), len(owners))
+        end = self._cones.spans[0].stop
+        owners[:end] = np.repeat(owners[rows.starts], np.diff(rows.starts, append=end))
+        touched = np.flatnonzero(owners >= 0)
+        weights = self._cones.shrunk(1.0 * (rows.owners >= 0))[touched]
+        return Epigraphs(touched, owners[touched], weights, len(owners))
+
+    def _curved(self, slope: Array) -> Array:
+        """A root of the Lagrangian's Hessian."""
+        z, scaled = self.z, self._scaled
+        point = self._blocks.point
+        reach = float(point[point > 0].min(initial=(self.gap / self._degree) ** 0.5))
+        roots = [term.root(z[own], scaled[own].T, reach) for term, own in self._model.term_rows]
+        for part, span in self._limits:
+            roots += [
+                slope[span.start] ** 0.5 * term.root(z[span][own], scaled[span][own].T, reach)
+                for term, own in part.term_rows
+            ]
+        return np.concatenate([scaled[:0], *roots])
 
     def _longest(self, move: _Direction, share: float) -> float:
-        in_block = self.block.steepness(move.primal[0], move.dual[0])
-        steepest = max(in_block, self._cones.steepness(move.primal[1], move.dual[1]))
+        steepest = max(self._blocks.steepness(move.blocks), self._cones.steepness(move.cones))
         return share / max(steepest, share)
 
-    def _shortened(self, move: _Direction, length: float, curved: Array) -> float:
-        smooth = self._model.smooth
-        if smooth.is_quadratic:
+    def _shortened(self, move: _Direction, length: float, curved: Array, slope: Array) -> float:
+        if not self._is_curved:
             return length
-        change, roots = self._scaled @ move.primal[0], curved[:, : len(move.primal[0])]
-        promised, distance = (roots @ move.primal[0]) @ roots, (self.gap / self._degree) ** 0.5
+        change, size = self._scaled @ move.unknowns, len(self._blocks.point)
+        promised, distance = (curved @ move.unknowns) @ curved, (self.gap / self._degree) ** 0.5
+        # A plain variable's slope is judged as a block's would be, of that size.
+        sizes = np.maximum(self._rows.table.scales, np.abs(self._plain))
+        weights = np.r_[np.ones(size), sizes / distance] / distance / self._degree**0.5
         while length > TUNING.short_step**4:
-            value, gradient = smooth.evaluate(self.z + length * change)
+            z = self.z + length * change
+            value, gradient = self._model.smooth.evaluate(z)
+            excess = 0.0
+            for part, own in self._limits:
+                first, z[own.start] = own.start, 0
+                limited, normal = part.function.evaluate(z[own])
+                excess += slope[first] * (limited - self._c[first] - length * change[first])
+                # The first row holds the old gradient.
+                gradient[own], gradient[first] = slope[first] * normal, -slope[first]
             surprise = (gradient - self._gradient) @ self._scaled - length * promised
-            self._departure = norm(surprise) / distance / self._degree**0.5
-            if value < np.inf and self._departure <= TUNING.most_departure:
+            self._departure = norm(surprise * weights)
+            if value < np.inf and excess <= self.gap and self._departure <= TUNING.most_departure:
                 return length
             length /= 2
         return 0.0
 
 
-def _widened(rows: Array, extra: int) -> Array:
-    return np.hstack([rows, np.zeros((len(rows), extra))]) if extra else rows
+def _first_cones(rows: DenseRows, spans: Array, mu: float) -> Cones:
+    """On the central path, with slacks of the sizes `spans`."""
+    members: list[Semidefinite | Lorentz] = []
+    if len(rows.starts):
+        end = rows.semidefinite[0][1].start if rows.semidefinite else len(spans)
+        heads = np.sqrt(np.add.reduceat(spans[:end] ** 2, rows.starts))
+        # The cones of one epigraph variable start alike.
+        owners, tops = rows.owners[rows.starts], np.zeros(len(rows.costs) + 1)
+        np.maximum.at(tops, owners, heads)
+        heads = np.where(owners >= 0, tops[owners], heads)
+        slack, dual = np.zeros((2, end))
+        slack[rows.starts] = np.where(heads > 0, heads, 1.0)
+        dual[rows.starts] = mu / slack[rows.starts]
+        members.append(Lorentz(rows.starts, slack, dual))
+    for conic, own in rows.semidefinite:
+        weights = triangle(conic.order, conic.is_complex)[1]
+        sizes = spans[own].reshape(-1, len(weights))
+        diagonal = sizes[:, weights == 1]
+        diagonal = np.where(diagonal > 0, diagonal, sizes.max() or 1.0)
+        factors = np.sqrt(diagonal)[..., None] * np.eye(conic.order)
+        factors = factors.astype(complex if conic.is_complex else float)
+        members.append(Semidefinite.centred(factors, mu, is_slack=True))
+    return Cones(members)

@@ -1,7 +1,10 @@
 """The linear system of one Newton step."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg.lapack import dtpqrt, dtrtrs
+from scipy.sparse import csr_array
 
 from cvxfw.arrays import Array
 
@@ -33,6 +36,61 @@ class NewtonSystem:
         half = _solved(self._first, f, True)
         y = _solved(self._second, _solved(self._second, half @ self._scaled - g, True), False)
         return _solved(self._first, half - self._scaled @ y, False), y
+
+
+@dataclass(frozen=True)
+class Epigraphs:
+    """A matrix A with `size` rows, whose row `rows[k]` has `weights[k]` in column `owners[k]`."""
+
+    rows: Array
+    owners: Array
+    weights: Array
+    size: int
+
+    def spread(self, values: Array) -> Array:
+        """A times the values."""
+        result = np.zeros(self.size)
+        result[self.rows] = self.weights * values[self.owners]
+        return result
+
+    def gathered(self, values: Array) -> Array:
+        """Aᵀ times the values."""
+        return np.bincount(self.owners, self.weights * values[self.rows])
+
+
+class EpigraphSystem:
+    """The same with further unknowns t, which add A t to the rows B x of the cones.
+
+    The columns of A have no row in common, so that t is eliminated at the cost of reading B.
+    """
+
+    def __init__(
+        self, diagonal: Array, curved: Array, cones: Array, hard: Array, rising: Epigraphs
+    ) -> None:
+        soft, self._rising = np.concatenate([curved, cones]), rising
+        self._cones, self._squares = (
+            soft[len(curved) :],
+            np.bincount(rising.owners, rising.weights**2),
+        )
+        self._mixes = np.zeros((len(self._squares), len(diagonal)))
+        if len(rising.rows):
+            shares, shape = (
+                rising.weights / self._squares[rising.owners],
+                (len(self._squares), rising.size),
+            )
+            averages = csr_array((shares, (rising.owners, rising.rows)), shape)
+            # As in Gram-Schmidt, a second round removes what rounding left of the first.
+            for _ in range(2):
+                mixes = averages @ self._cones
+                self._cones[rising.rows] -= rising.weights[:, None] * mixes[rising.owners]
+                self._mixes += mixes
+        self._system = NewtonSystem(diagonal, soft, hard)
+
+    def solve(self, f: Array, by_epigraph: Array, g: Array) -> tuple[Array, Array, Array, Array]:
+        """x, t, y and B x + A t."""
+        x, y = self._system.solve(f - by_epigraph @ self._mixes, g)
+        own = by_epigraph / self._squares
+        return x, own - self._mixes @ x, y, self._cones @ x + self._rising.spread(own)
 
 
 def _triangle(diagonal: Array, rows: Array) -> Array:

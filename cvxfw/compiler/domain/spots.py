@@ -1,0 +1,92 @@
+"""Turns the spots that variables were given in the blocks into a layout, with the arrow first."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.placement import Layout, Part, Placement, Read, Scattered
+from cvxfw.compiler.limits import check_size
+from cvxfw.operators.partition import Partition
+
+
+@dataclass
+class Spots:
+    """Rows count from the first block."""
+
+    orders: list[int] = field(default_factory=list)
+    is_complex: bool = False
+    #: A variable is the mean of the submatrices that begin at these corners.
+    corners: dict[int, list[tuple[int, int]]] = field(default_factory=dict)
+    #: Or it has a row and a column for each entry.
+    positions: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    lifts: dict[int, slice] = field(default_factory=dict)
+    definitions: dict[int, cp.Expression] = field(default_factory=dict)
+    #: The variables that equal their adjoint, with 1, or its negative, with −1.
+    symmetries: dict[int, float] = field(default_factory=dict)
+
+    def has(self, variable: cp.Variable) -> bool:
+        return any(variable.id in own for own in (self.corners, self.positions, self.definitions))
+
+    def new_block(self, order: int, is_complex: bool) -> slice:
+        first = sum(self.orders)
+        self.orders.append(order)
+        self.is_complex |= is_complex
+        return slice(first, first + order)
+
+    def layout(self, variables: list[cp.Variable]) -> Layout:
+        """Those that have no spot are plain."""
+        placements: dict[int, Placement | Scattered] = {}
+        count = 0
+        for variable in variables:
+            if not self.has(variable):
+                placements[variable.id], count = self._plain(variable, count)
+        partition = Partition(count, tuple(self.orders))
+        first = partition.arrow
+        for variable in variables:
+            if variable.id in self.corners:
+                placements[variable.id] = self._whole(variable, first)
+            elif variable.id in self.positions:
+                rows, cols = (own.ravel() + first for own in self.positions[variable.id])
+                ones = np.ones(len(rows))
+                reads = Read(rows, cols, ones), Read(rows, cols, 1j * ones, -1j)
+                placements[variable.id] = Scattered(variable, reads[: 1 + variable.is_complex()])
+        lifts = {key: slice(own.start + first, own.stop + first) for key, own in self.lifts.items()}
+        is_single = not count and len(self.orders) == 1
+        return Layout(
+            partition.n,
+            self.is_complex,
+            placements,
+            lifts,
+            self.definitions,
+            None if is_single else partition,
+        )
+
+    def _whole(self, variable: cp.Variable, first: int) -> Placement:
+        corners = self.corners[variable.id]
+        flags = (False, True) if self.is_complex and not variable.is_complex() else (False,)
+        share = 1 / len(corners) / len(flags)
+        parts = (Part(share, i + first, j + first, flag) for i, j in corners for flag in flags)
+        return Placement(variable, tuple(parts))
+
+    def _plain(self, variable: cp.Variable, count: int) -> tuple[Scattered, int]:
+        """With a place in the arrow for each independent real number, after the first `count`."""
+        check_size(variable.size, variable)
+        is_free, symmetry = np.ones(variable.shape, bool), self.symmetries.get(variable.id, 0.0)
+        if variable.attributes["diag"]:
+            is_free = np.eye(variable.shape[0], dtype=bool)
+        elif variable.sparse_idx is not None:
+            is_free = ~is_free
+            is_free[variable.sparse_idx] = True
+        reads = []
+        parts = [(1.0, symmetry), (1j, -symmetry)][: 1 + variable.is_complex()]
+        for unit, sign in parts[bool(variable.attributes["imag"]) :]:
+            own = np.triu(is_free, int(sign < 0)) if sign else is_free
+            slots, coefs = np.zeros(own.shape, int), np.array(own, float)
+            slots[own] = count + 1 + np.arange(own.sum())
+            count += int(own.sum())
+            if sign:
+                slots, coefs = np.maximum(slots, slots.mT), coefs + sign * np.triu(coefs, 1).mT
+            reads.append(Read(np.zeros(slots.size, int), slots.ravel(), unit * coefs.ravel()))
+        return Scattered(variable, tuple(reads)), count

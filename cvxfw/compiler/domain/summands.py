@@ -1,0 +1,84 @@
+"""Reads the top of an affine expression: its summands, and the cells of a block matrix."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.affine.builder import scaled_variable
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.psd_statements import evaluate
+
+
+class Isolated(NamedTuple):
+    """The expression is `multiple` · `variable` + the sum of the `others`, with their signs."""
+
+    variable: cp.Variable
+    multiple: float
+    others: list[tuple[float, cp.Expression]]
+
+    def rest(self) -> cp.Expression:
+        terms = [term if sign > 0 else -term for sign, term in self.others]
+        total = AddExpression(terms) if len(terms) > 1 else terms[0] if terms else cp.Constant(0.0)
+        shape = self.variable.shape
+        return total if total.shape == shape else cp.broadcast_to(total, shape)
+
+
+def summands(node: cp.Expression, sign: float = 1.0) -> Iterator[tuple[float, cp.Expression]]:
+    if type(node) in (AddExpression, NegExpression) and not node.is_constant():
+        for arg in node.args:
+            yield from summands(arg, -sign if type(node) is NegExpression else sign)
+    else:
+        yield sign, node
+
+
+def isolations(expression: cp.Expression, constants: Constants) -> Iterator[Isolated]:
+    """For each summand that is a multiple of a whole variable."""
+    terms = list(summands(expression))
+    for k, (sign, term) in enumerate(terms):
+        found = None if term.is_constant() else scaled_variable(term, constants)
+        if found and found[1] and found[0].shape == expression.shape:
+            yield Isolated(found[0], sign * found[1], terms[:k] + terms[k + 1 :])
+
+
+class Cell(NamedTuple):
+    """`node` fills the `height` rows and `width` columns from (`row`, `col`) on."""
+
+    node: cp.Expression
+    row: int
+    col: int
+    height: int
+    width: int
+
+    @property
+    def variable(self) -> cp.Variable | None:
+        """The variable, if the cell only rearranges one."""
+        node = self.node
+        while type(node) in (cp.reshape, cp.transpose):
+            node = node.args[0]
+        return node if isinstance(node, cp.Variable) else None
+
+    def positions(self, variable: cp.Variable, constants: Constants) -> tuple[Array, Array]:
+        """The row and the column of each of its entries."""
+        labels = {variable.id: np.arange(variable.size).reshape(variable.shape)}
+        order = np.argsort(evaluate(self.node, labels, constants), axis=None)
+        return self.row + order // self.width, self.col + order % self.width
+
+
+def cells(node: cp.Expression, row: int = 0, col: int = 0) -> Iterator[Cell]:
+    height, width = (1, 1, *node.shape)[-2:]
+    if type(node) not in (Hstack, Vstack):
+        yield Cell(node, row, col, height, width)
+        return
+    for arg in node.args:
+        yield from cells(arg, row, col)
+        if type(node) is Vstack:
+            row += arg.size // width
+        else:
+            col += arg.size // height

@@ -1,0 +1,1 @@
+"""From the problem as written to atoms and cones that the standard form has."""

@@ -1,0 +1,125 @@
+"""Replaces each kink that no projection takes where it stands, and notes what we must refuse."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+
+import cvxpy as cp
+from cvxpy.transforms import indicator
+
+from cvxfw.atoms.measurement import Measurement
+from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.loops import with_args
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.attributes import has_all_entries
+from cvxfw.compiler.objective.refusals import obstacle
+from cvxfw.compiler.objective.rules import NORMS, SMOOTH_RULES
+from cvxfw.compiler.objective.smoothness import flattens, is_smooth_here
+from cvxfw.compiler.rewriting.epigraphs import CONIC_RULES, KINK_RULES, Epigraph
+from cvxfw.compiler.rewriting.normal_forms import as_hinge, normal_form
+
+
+class Place(Enum):
+    """Where an expression stands."""
+
+    #: In the objective, below affine atoms alone. Boxes, balls and simplices take kinks here.
+    OUTERMOST = auto()
+    #: In the objective, below a smooth atom.
+    NESTED = auto()
+    #: In a constraint with one entry, or with several.
+    LIMIT = auto()
+    LIMITS = auto()
+
+
+class Rewriter:
+    """`pending` gains the constraints on new variables. `kinks` lists those that it has met."""
+
+    def __init__(self, constants: Constants) -> None:
+        self._constants = constants
+        self.pending: list[cp.Constraint] = []
+        self.kinks: list[cp.Expression] = []
+        self.replaced: list[cp.Expression] = []
+        self.obstacles: list[str] = []
+        self._done: dict[tuple[int, Place, bool], tuple[cp.Expression, cp.Expression]] = {}
+
+    def rewritten(self, node: cp.Expression, place: Place, is_flat: bool = False) -> cp.Expression:
+        """The same object if nothing changes. `is_flat` is as in the smoothness pass."""
+        if isinstance(node, cp.Variable) or node.is_constant():
+            return node
+        if (key := (id(node), place, is_flat)) not in self._done:
+            # The node is kept, so that its id stays its own.
+            self._done[key] = node, self._changed(node, place, is_flat)
+        return self._done[key][1]
+
+    def is_liftable(self, node: cp.Expression) -> bool:
+        found = type(node) is cp.normNuc and nuclear_argument(node, self._constants)
+        return bool(found and found[0].ndim == 2 and has_all_entries(found[0]))
+
+    def _changed(self, node: cp.Expression, place: Place, is_flat: bool) -> cp.Expression:
+        kind, constants = type(node), self._constants
+        if kind in AFFINE_RULES or kind is Measurement:
+            keeps_zero = is_flat and kind in ENTRYWISE_RULES
+            return _with(node, [self.rewritten(arg, place, keeps_zero) for arg in node.args])
+        if self.is_liftable(node):
+            return node
+        if kind is indicator:
+            self.pending += node.args
+            return cp.Constant(0.0)
+        if place is Place.LIMITS and kind in CONIC_RULES and is_linear(node.args[0]):
+            return self._replaced(node, CONIC_RULES[kind](node), place)
+        is_open_norm = kind in NORMS and node.p == 2 and not is_flat and self._is_kink(node, place)
+        if not is_open_norm and is_smooth_here(node, is_flat, constants):
+            below = Place.NESTED if place is Place.OUTERMOST else place
+            flat = [k == 0 and flattens(node, constants) for k in range(len(node.args))]
+            return _with(node, list(map(self.rewritten, node.args, [below] * len(flat), flat)))
+        if (simpler := normal_form(node)) is None and kind not in KINK_RULES:
+            self.obstacles.append(obstacle(node))
+            return node
+        self.kinks.append(node)
+        if simpler is not None:
+            return self.rewritten(simpler, place)
+        node = _with(node, [self._affine(arg) for arg in node.args])
+        if place is Place.OUTERMOST and kind in (cp.abs, cp.max):
+            return node
+        if place is Place.OUTERMOST and kind is cp.maximum and len(node.args) == 2:
+            return as_hinge(node, constants)
+        if place is Place.OUTERMOST and is_open_norm:
+            return node
+        return self._replaced(node, KINK_RULES[kind](node), place)
+
+    def _is_kink(self, norm: cp.Expression, place: Place) -> bool:
+        """In the objective, a 2-norm has its own projection, or is differentiated as it stands."""
+        return place in (Place.LIMIT, Place.LIMITS) or any(
+            type(leaf) not in SMOOTH_RULES and not is_smooth_here(leaf, True, self._constants)
+            for leaf in leaves(norm.args[0])
+        )
+
+    def _affine(self, arg: cp.Expression) -> cp.Expression:
+        """The DCP rules let a variable stand for an argument that it bounds on the right side."""
+        if is_linear(arg):
+            return arg
+        bound = cp.Variable(arg.shape)
+        if arg.is_affine():
+            self.pending.append(arg == bound)
+        else:
+            self.pending.append(arg <= bound if arg.is_convex() else bound <= arg)
+        return bound
+
+    def _replaced(self, node: cp.Expression, epigraph: Epigraph, place: Place) -> cp.Expression:
+        self.replaced.append(node)
+        self.pending += epigraph[1]
+        return self.rewritten(epigraph[0], place)
+
+
+def leaves(node: cp.Expression) -> Iterator[cp.Expression]:
+    """The outermost atoms that are not affine."""
+    if type(node) in AFFINE_RULES or type(node) is Measurement:
+        for arg in node.args:
+            yield from leaves(arg)
+    elif not (isinstance(node, cp.Variable) or node.is_constant()):
+        yield node
+
+
+def _with(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    is_same = all(new is old for new, old in zip(args, node.args, strict=True))
+    return node if is_same else with_args(node, args)

@@ -1,0 +1,140 @@
+"""Sorts the constraints by the set that takes each. Nothing is dropped."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.loops import with_args
+from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.attributes import add_attributes, attribute_obstacles
+from cvxfw.compiler.domain.psd_statements import Statement
+from cvxfw.compiler.domain.statements import Limits, Relation, Statements
+from cvxfw.compiler.naming import describe
+from cvxfw.compiler.objective.rules import NORMS, POWERS
+from cvxfw.compiler.objective.separable import is_euclidean_norm
+from cvxfw.compiler.rewriting.expressions import Place, Rewriter, leaves
+from cvxfw.compiler.rewriting.normal_forms import entry_of
+
+
+@dataclass(frozen=True, eq=False)
+class Sorted:
+    """`kinks` are those of the objective as it was written. Variables stand for the `replaced`."""
+
+    objective: cp.Expression
+    statements: Statements
+    kinks: list[cp.Expression]
+    replaced: list[cp.Expression]
+    obstacles: list[str]
+
+
+def sort_problem(problem: cp.Problem, objective: cp.Expression, constants: Constants) -> Sorted:
+    rewriter = Rewriter(constants)
+    objective = rewriter.rewritten(objective, Place.OUTERMOST)
+    kinks, replaced = list(rewriter.kinks), list(rewriter.replaced)
+    sorter, variables = _Sorter(rewriter, constants), {v.id: v for v in problem.variables()}
+    for constraint in {id(each): each for each in problem.constraints}.values():
+        sorter.add(constraint, constraint)
+    # The list grows as it is read.
+    for constraint in rewriter.pending:
+        variables |= {variable.id: variable for variable in constraint.variables()}
+        sorter.add(constraint, None)
+    found = sorter.found
+    if rewriter.replaced:
+        parts = [objective, *(each.expression for each in found.relations)]
+        parts += [entry for limits in found.limits for entry in limits.entries]
+        variables |= {variable.id: variable for part in parts for variable in part.variables()}
+    found.variables = list(variables.values())
+    add_attributes(found)
+    found.finish(constants)
+    obstacles = [*attribute_obstacles(found.variables), *rewriter.obstacles]
+    return Sorted(objective, found, kinks, replaced, obstacles)
+
+
+class _Sorter:
+    def __init__(self, rewriter: Rewriter, constants: Constants) -> None:
+        self.found, self._rewriter, self._constants = Statements(), rewriter, constants
+
+    def add(self, constraint: cp.Constraint, owner: cp.Constraint | None) -> None:
+        """The `owner` gets the dual."""
+        kind, found = type(constraint), self.found
+        if kind is PSD:
+            found.semidefinite.append(Statement(self._linear(constraint.args[0]), owner))
+        elif kind in (Equality, Zero):
+            found.relations.append(Relation(self._linear(constraint.expr), True, owner))
+        elif kind is SOC:
+            head, tails = map(self._linear, constraint.args)
+            norms = cp.Pnorm(tails, 2, constraint.axis if tails.ndim == 2 else None)
+            found.relations.append(Relation(norms - head, False, owner))
+        elif kind is Inequality and (entries := _entrywise_bound(*constraint.args)) is not None:
+            self._at_most(entries, owner)
+        elif kind in (Inequality, NonPos, NonNeg):
+            self._at_most(-constraint.expr if kind is NonNeg else constraint.expr, owner)
+        else:
+            self._rewriter.obstacles.append(
+                f"It has no projection onto the cone of {describe(constraint)}. State it with "
+                "atoms, such as exp, rel_entr or geo_mean, in an inequality."
+            )
+
+    def _linear(self, node: cp.Expression) -> cp.Expression:
+        """CVXPY also calls x ** 1 and 0 * square(x) affine."""
+        if is_linear(node):
+            return node
+        if type(node) in POWERS and self._constants.number(node.p) == 1:
+            return self._linear(node.args[0])
+        if type(node) in AFFINE_RULES:
+            return with_args(node, list(map(self._linear, node.args)))
+        self._rewriter.obstacles.append(
+            f"{describe(node)} is not affine, but stands where that is needed. Leave it out."
+        )
+        return node
+
+    def _at_most(self, expression: cp.Expression, owner: cp.Constraint | None) -> None:
+        rewriter, found = self._rewriter, self.found
+        if not self._is_relation(expression):
+            place = Place.LIMIT if expression.size == 1 else Place.LIMITS
+            expression = rewriter.rewritten(expression, place)
+        if self._is_relation(expression):
+            nuclear = (n for n in leaves(expression) if type(n) is cp.normNuc)
+            found.nuclear += [
+                own[0] for n in nuclear if (own := nuclear_argument(n, self._constants))
+            ]
+            found.relations.append(Relation(expression, False, owner))
+        else:
+            entries = [entry_of(expression, key) for key in np.ndindex(expression.shape)]
+            found.limits.append(Limits(entries, owner))
+
+    def _is_relation(self, expression: cp.Expression) -> bool:
+        """Whether each row is affine but for one ball, or one row but for absolute values."""
+        kinks = [node for node in leaves(expression) if not self._rewriter.is_liftable(node)]
+        if not kinks:
+            return True
+        is_known = (type(node) in (cp.abs, cp.norm1) or is_euclidean_norm(node) for node in kinks)
+        if not (all(is_known) and all(is_linear(node.args[0]) for node in kinks)):
+            return False
+        is_real_sum = not any(type(n) in NORMS or n.args[0].is_complex() for n in kinks)
+        if expression.size == 1 and is_real_sum:
+            return True
+        is_alone = len(kinks) == 1 and type(kinks[0]) is not cp.norm1
+        return is_alone and _is_unmixed(expression, kinks[0])
+
+
+def _is_unmixed(node: cp.Expression, kink: cp.Expression) -> bool:
+    """Whether no entry of the node reads several of the kink."""
+    if node is kink or not any(leaf is kink for leaf in leaves(node)):
+        return True
+    is_entrywise = type(node) in ENTRYWISE_RULES or type(node) is AddExpression
+    return is_entrywise and all(_is_unmixed(arg, kink) for arg in node.args)
+
+
+def _entrywise_bound(left: cp.Expression, right: cp.Expression) -> cp.Expression | None:
+    """A bound on the greatest or the least entry, as a bound on all. Their duals add up."""
+    if left.shape or right.shape:
+        return None
+    if type(left) in (cp.max, cp.norm_inf) and is_linear(right):
+        return (left.args[0] if type(left) is cp.max else cp.abs(left.args[0])) - right
+    return left - right.args[0] if type(right) is cp.min and is_linear(left) else None

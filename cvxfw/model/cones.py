@@ -1,0 +1,157 @@
+"""Constraints that −c lies in a cone. Their multipliers lie in its dual cone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxfw.arrays import Array, pack, quotient, unpack
+from cvxfw.model.conic import Conic, triangle
+from cvxfw.model.projections import Dualized, Grouped
+from cvxfw.model.terms import Hessian
+
+#: A direction keeps a cone if it leaves it by this share of its length, as by rounding.
+_ROUNDING = 1e-13
+
+
+class Cone(Dualized):
+    def maximiser(self, shifted: Array, penalty: Array) -> Array:
+        return self.admissible(shifted)
+
+    def recession(self, c: Array, direction: Array) -> Array:
+        lengths = self.references(c, np.abs(direction))
+        return np.where(np.abs(self.violation(direction)) <= _ROUNDING * lengths, 0.0, np.inf)
+
+    def is_loose(self) -> Array:
+        return np.zeros(len(self.offset), bool)
+
+
+class SecondOrder(Cone, Grouped):
+    """In each group of −c, the first entry is at least the norm of the others."""
+
+    def admissible(self, multipliers: Array) -> Array:
+        heads, tails, norms = self._split(multipliers)
+        middle = np.maximum(heads + norms, 0) / 2
+        result = tails * self._spread(np.minimum(quotient(middle, norms), 1))
+        result[self.starts] = np.maximum(middle, heads)
+        return result
+
+    def derivative(self, shifted: Array, penalty: Array) -> Hessian:
+        heads, tails, norms = self._split(shifted)
+        is_between = np.abs(heads) < norms
+        across = self._spread(np.where(is_between, (1 + quotient(heads, norms)) / 2, heads > 0))
+        # Between the cone and its polar, one axis of the plane of (head, tail) has the eigenvalue
+        # 1 and the other 0.
+        rising, falling = np.tile(quotient(tails, self._spread(norms)) / 2**0.5, (2, 1))
+        rising[self.starts], falling[self.starts] = 2**-0.5, -(2**-0.5)
+        rising, falling = (own * self._spread(is_between) for own in (rising, falling))
+        return lambda change: (
+            across * (change - falling * self._spread(self._sums(falling * change)))
+            + (1 - across) * rising * self._spread(self._sums(rising * change))
+        )
+
+    def references(self, c: Array, by_row: Array) -> Array:
+        shared = self._spread(self._norms(by_row) / self._counts**0.5)
+        shared[self.starts] = np.maximum(shared[self.starts], by_row[self.starts])
+        return shared
+
+    def conic(self) -> Conic:
+        return Conic(np.arange(len(self.offset)), -np.ones(len(self.offset)), self._counts)
+
+    def _split(self, rows: Array) -> tuple[Array, Array, Array]:
+        tails = rows.copy()
+        tails[self.starts] = 0
+        return rows[self.starts], tails, self._norms(tails)
+
+
+class Budget(Cone):
+    """The first entry of −c is at least the sum of the others' absolute values."""
+
+    def __post_init__(self) -> None:
+        self.lengths = np.full(len(self.lengths), self.lengths.max())
+
+    def admissible(self, multipliers: Array) -> Array:
+        """Clips at the level that a projection onto a simplex would subtract."""
+        sums = np.cumsum(np.r_[multipliers[0], np.sort(np.abs(multipliers[1:]))[::-1]])
+        level = max((sums / np.arange(1, len(sums) + 1)).max(), 0.0)
+        return np.r_[level, np.clip(multipliers[1:], -level, level)]
+
+    def derivative(self, shifted: Array, penalty: Array) -> Hessian:
+        level = self.admissible(shifted)[0]
+        is_inside = np.r_[False, np.abs(shifted[1:]) < level]
+        edge = np.r_[1.0, np.sign(shifted[1:])] * ~is_inside
+        edge *= (level > 0) / np.linalg.norm(edge)
+        return lambda change: change * is_inside + np.multiply.outer(change @ edge, edge)
+
+    def references(self, c: Array, by_row: Array) -> Array:
+        # Errors in all entries add up.
+        return np.full(len(by_row), by_row.mean())
+
+    def size_on_path(self) -> tuple[int, int]:
+        return 2 * len(self.offset), len(self.offset)
+
+    def conic(self) -> Conic:
+        count = len(self.offset) - 1
+        members, ones = np.r_[0, np.tile(np.arange(count) + 1, 2)], np.ones(count)
+        shared = np.vstack([-ones, np.eye(count), np.eye(count)])
+        return Conic(members, np.r_[-1, ones, -ones], np.ones(len(members), int), shared=shared)
+
+
+@dataclass
+class MatrixInequalities(Cone):
+    """−c packs Hermitian matrices of one order, each of which is PSD."""
+
+    order: int
+    is_complex: bool
+
+    def __post_init__(self) -> None:
+        # The projection stays an eigendecomposition under penalties that factor by row and column.
+        self.lengths = self._factored(self.lengths)
+
+    @property
+    def count(self) -> int:
+        return len(self.offset) // (self.order**2 * (1 + self.is_complex))
+
+    def maximiser(self, shifted: Array, penalty: Array) -> Array:
+        roots = np.sqrt(penalty)
+        values, vectors = self._decomposed(shifted / roots)
+        return roots * pack((vectors * np.maximum(values, 0)[:, None]) @ vectors.conj().mT)
+
+    def derivative(self, shifted: Array, penalty: Array) -> Hessian:
+        roots = np.sqrt(penalty)
+        values, vectors = self._decomposed(shifted / roots)
+        kept, sizes, back = np.maximum(values, 0), np.abs(values), vectors.conj().mT
+        kernel = quotient(kept[:, None] + kept[..., None], sizes[:, None] + sizes[..., None])
+
+        def apply(change: Array) -> Array:
+            rotated = back @ unpack(change, (-1, *vectors.shape), self.is_complex) @ vectors
+            return pack(vectors @ (kernel * rotated) @ back).reshape(change.shape)
+
+        # The term multiplies by the penalty afterwards.
+        return lambda change: apply(change * roots) / roots
+
+    def admissible(self, multipliers: Array) -> Array:
+        sizes = self._factored(np.abs(multipliers))
+        return self.maximiser(multipliers, sizes**2) if sizes.any() else multipliers
+
+    def references(self, c: Array, by_row: Array) -> Array:
+        return np.maximum(by_row, self._factored(by_row))
+
+    def conic(self) -> Conic:
+        positions, weights = triangle(self.order, self.is_complex)
+        firsts = np.arange(0, len(self.offset), self.order**2 * (1 + self.is_complex))
+        members, signs = np.add.outer(firsts, positions).ravel(), -np.tile(weights, len(firsts))
+        return Conic(members, signs, order=self.order, is_complex=self.is_complex)
+
+    def _decomposed(self, rows: Array) -> tuple[Array, Array]:
+        matrices = unpack(rows, (-1, self.order, self.order), self.is_complex)
+        return np.linalg.eigh((matrices + matrices.conj().mT) / 2)
+
+    def _factored(self, sizes: Array) -> Array:
+        """The geometric means of the diagonal's sizes. A zero there borrows from its row."""
+        parts = 1 + self.is_complex
+        matrices = sizes.reshape(-1, self.order, self.order, parts).max(axis=3)
+        diagonal = matrices.diagonal(axis1=1, axis2=2)
+        for fallback in (matrices.max(axis=2), matrices.max()):
+            diagonal = np.where(diagonal > 0, diagonal, fallback)
+        roots = np.sqrt(diagonal)
+        return np.repeat(roots[:, None] * roots[..., None], parts)

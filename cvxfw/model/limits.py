@@ -1,0 +1,134 @@
+"""A limit φ(z) ≤ 0 on a smooth convex function, with one multiplier λ.
+
+Its rows have the slope λ ∇φ. The first row measures nothing and has ∇φ = 1, so that it holds λ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxfw.arrays import Array, norm
+from cvxfw.model.conic import Conic
+from cvxfw.model.objective import Objective
+from cvxfw.model.projections import Dualized
+from cvxfw.model.terms import Hessian, Smooth, Term
+
+#: The slopes of the further rows follow from λ, and so get no weight beside it.
+_UNCOUNTED = 1e-30
+
+
+@dataclass
+class Limit(Dualized):
+    """φ is the sum of `terms`. `function` evaluates it, and the first `linear` rows add up."""
+
+    function: Objective
+    terms: list[Smooth]
+    linear: int
+
+    def augmented(self, estimate: Array, penalty: Array) -> Term:
+        return _Penalised(self.function, float(estimate[0]), float(penalty[0]))
+
+    def in_objective(self) -> Term:
+        return _Domain(self.function)
+
+    def linearised(self, c: Array) -> Dualized:
+        normal = np.empty(len(c))
+        value = sum(term.trace(c[rows], normal[rows]) for term, rows in self.term_rows)
+        if not np.isfinite(value + normal.sum()):
+            return self
+        return _Tangent(self.offset, self.lengths, normal, value - float(normal @ c), self.sides())
+
+    @property
+    def term_rows(self) -> list[tuple[Smooth, slice]]:
+        return list(zip(self.terms, self.function.rows, strict=True))
+
+    def admissible(self, multipliers: Array) -> Array:
+        """Only a tangent proves anything."""
+        return np.zeros(len(multipliers))
+
+    def priced(self, c: Array, multipliers: Array) -> float:
+        return float(multipliers[0] * self.function.evaluate(c)[0]) if multipliers[0] else 0.0
+
+    def violation(self, c: Array) -> Array:
+        return np.r_[max(self.function.evaluate(c)[0], 0.0), np.zeros(len(c) - 1)]
+
+    def references(self, c: Array, by_row: Array) -> Array:
+        """Each term counts with its value, and with its rate along a rescaling of X."""
+        total, slope = by_row[: self.linear].sum(), np.empty(len(c))
+        for term, rows in self.term_rows[self.linear :]:
+            total += abs(term.evaluate(c[rows], slope[rows])) + abs(slope[rows] @ c[rows])
+        return np.full(len(c), total if np.isfinite(total) else 1.0)
+
+    def lengths_at(self, c: Array) -> Array:
+        length = norm(self.function.evaluate(c)[1] * self.lengths)
+        length = length if 0 < length < np.inf else self.lengths.max() or 1.0
+        return length * np.r_[1.0, np.full(len(c) - 1, _UNCOUNTED)]
+
+    def recession(self, c: Array, direction: Array) -> Array:
+        rates = np.concatenate([t.recession(c[own], direction[own]) for t, own in self.term_rows])
+        return np.where((rates.sum() <= 0) | (rates <= 0), 0.0, np.inf)
+
+    def sides(self) -> Array:
+        return np.concatenate([term.sides() for term in self.terms])
+
+    def conic(self) -> Conic:
+        """The path puts φ and its gradient in the place of the first row."""
+        return Conic(np.zeros(1, int), -np.ones(1), np.ones(1, int))
+
+
+@dataclass
+class _Tangent(Dualized):
+    """⟨normal, c⟩ + constant ≤ 0, which every point that keeps the limit keeps too."""
+
+    normal: Array
+    constant: float
+    row_sides: Array
+
+    def admissible(self, multipliers: Array) -> Array:
+        return np.asarray(max(multipliers[0], 0.0) * self.normal)
+
+    def conjugate(self, multipliers: Array) -> float:
+        return -float(multipliers[0]) * self.constant
+
+    def sides(self) -> Array:
+        return self.row_sides
+
+
+class _Domain(Term):
+    """Zero wherever φ is finite."""
+
+    def __init__(self, function: Objective) -> None:
+        self._function, self.size = function, function.size
+        self.is_spectral, self.is_quadratic = function.is_spectral, function.is_quadratic
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        slope[:] = 0
+        return 0.0 if self._function.evaluate(z)[0] < np.inf else np.inf
+
+    def hessian(self, z: Array) -> Hessian:
+        return np.zeros_like
+
+
+class _Penalised(Term):
+    """max over λ ≥ 0 of λ φ − (λ − estimate)² / (2 · penalty)."""
+
+    def __init__(self, function: Objective, estimate: float, penalty: float) -> None:
+        self._function, self._estimate, self._penalty = function, estimate, penalty
+        self.size, self.is_spectral = function.size, function.is_spectral
+        self.has_exact_hessian = function.has_exact_hessian
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        value, gradient = self._function.evaluate(z)
+        multiplier = max(self._estimate + self._penalty * value, 0.0)
+        slope[:] = multiplier * gradient
+        return multiplier * value - np.square(multiplier - self._estimate) / (2 * self._penalty)
+
+    def hessian(self, z: Array) -> Hessian:
+        value, gradient = self._function.evaluate(z)
+        if (multiplier := self._estimate + self._penalty * value) <= 0:
+            return np.zeros_like
+        own = self._function.hessian(z)
+        return lambda change: (
+            multiplier * own(change)
+            + np.multiply.outer(change @ gradient, self._penalty * gradient)
+        )

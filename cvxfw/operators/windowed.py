@@ -1,0 +1,59 @@
+"""An operator on one diagonal block of a larger matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array
+from cvxfw.operators.base import Coefficients, Operator, Prepared
+from cvxfw.operators.partition import Partition
+from cvxfw.operators.substituted import Substituted
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A `FactorMap`."""
+
+    n: int
+    span: slice
+
+    def expand(self, factor: Array) -> Array:
+        return factor[self.span]
+
+    expand_scales = expand
+
+    def expand_adjoint(self, columns: Array) -> Array:
+        result = np.zeros((*columns.shape[:-2], self.n, columns.shape[-1]), columns.dtype)
+        result[..., self.span, :] = columns
+        return result
+
+    def of_identity(self, source: Operator) -> Array:
+        return source.of_identity()
+
+    def partition_of(self, source: Partition) -> None:
+        return None
+
+
+class Windowed(Substituted[Prepared]):
+    """`source` reads the block that begins at (`first`, `first`) in a matrix of order n."""
+
+    def __init__(self, source: Operator[Prepared], first: int, n: int) -> None:
+        self._span = slice(first, first + source.n)
+        super().__init__(source, _Window(n, self._span), True)
+
+    def of_matrix(self, matrix: Array) -> Array:
+        return self._source.of_matrix(matrix[self._span, self._span])
+
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return self._source.of_diagonal(diagonal[self._span])
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        found, first = self._source.coefficients(rng), self._span.start
+        return found._replace(i=found.i + first, j=found.j + first)
+
+    def table(self) -> sp.csr_array:
+        own, first = self._source.table(), self._span.start
+        i, j = np.divmod(own.indices.astype(np.int64), self._source.n)
+        flat = (i + first) * self.n + j + first
+        return sp.csr_array((own.data, flat, own.indptr), (self.size, self.n**2))

@@ -1,0 +1,41 @@
+"""A block-diagonal gradient, whose eigenvalues are found block by block."""
+
+import numpy as np
+
+from cvxfw.arrays import Array, norm
+from cvxfw.model.point import Point
+from cvxfw.operators.partition import Partition
+from cvxfw.spectrum.gradient import GapBound
+from cvxfw.spectrum.implicit import ImplicitGradient
+
+
+class BlockGradient(ImplicitGradient):
+    """Steps go along columns that hold a descending eigenvector of every block at once."""
+
+    def __init__(
+        self, point: Point, partition: Partition, rng: np.random.Generator, exact: bool
+    ) -> None:
+        super().__init__(point, rng, exact, lambda: False)
+        objective, self._partition = point.objective, partition
+        blocks = objective.operator.times(point.slope)(
+            partition.identities().astype(objective.dtype)
+        )
+        self._pairs = [np.linalg.eigh(blocks[rows, : rows.shape[1]]) for rows in partition.groups]
+        #: The arrow [[0, gᵀ], [g, 0]] has the eigenvalues ± ‖g‖, and otherwise zeros.
+        self._pull = blocks[1 : partition.arrow, 0].real if partition.plain else np.zeros(0)
+
+    def bound_gap(self, needed: float) -> GapBound:
+        arrow = [-norm(self._pull), norm(self._pull)] if self._partition.plain else []
+        values = np.sort(np.concatenate([arrow, *(own.ravel() for own, _ in self._pairs)]))
+        return self._with_rounding(float(values[0]), values)
+
+    def _guesses(self, count: int) -> Array:
+        partition, level = self._partition, self.point.level
+        columns = np.zeros((partition.n, count), self.point.objective.dtype)
+        for rows, (values, vectors) in zip(partition.groups, self._pairs, strict=True):
+            falls = np.maximum(level - values[:, None, :count], 0)
+            columns[rows, : falls.shape[-1]] = vectors[..., :count] * falls
+        if pull := norm(self._pull):
+            vector = np.r_[1, -self._pull / pull] / 2**0.5
+            columns[: partition.arrow, 0] = max(level + pull, 0) * vector
+        return columns
