@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare soak paper package
+.PHONY: demo test lint docs bench compare soak cvxpy-suite paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -27,6 +27,9 @@ compare: .venv/dev
 
 soak: .venv/dev
 	$(BIN)/python -m benchmarks.soak $(COUNT)
+
+cvxpy-suite: .venv/dev
+	$(BIN)/python -m benchmarks.cvxpy_suite
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper

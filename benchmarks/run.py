@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks import instances, studies
+from benchmarks import composite, instances, studies
 from benchmarks.max_cut import max_cut
 from benchmarks.measure import table
 from benchmarks.peers import PEERS
@@ -115,6 +115,8 @@ PARTS: dict[str, Callable[[], str]] = {
     "completion": completion,
     "sdplib": studies.sdplib,
     "max-cut": max_cut,
+    "kinks": composite.against_scs,
+    "robust-pca-1000": composite.against_admm,
     "loops": studies.loops,
     "own-work": studies.own_work,
     "dask": studies.dask,

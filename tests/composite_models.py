@@ -110,6 +110,8 @@ REAL_BOUNDS = {
     "root": lambda X, D: cp.sqrt(cp.diag(X)) >= 0.45,
     "cubes": lambda X, D: cp.sum((X[0] + 0.01) ** 3) <= 0.02,
     "ratio": lambda X, D: cp.quad_over_lin(D[0], X[1, 1]) <= 0.03,
+    "exponential_cone": lambda X, D: cp.ExpCone(5 * cp.diag(D)[:2], np.ones(2), 1 + X[0, 2:]),
+    "power_cone": lambda X, D: cp.PowCone3D(cp.diag(X)[:2], cp.diag(X)[2:], 3 * X[0, 1:3], 0.25),
     "smooth_and_kink": lambda X, D: cp.sum_squares(D) + cp.norm1(D[0]) <= 0.2,
 }
 MODELS |= {f"kink_{name}": on_a_state(term) for name, term in (KINKS | REAL_KINKS).items()}

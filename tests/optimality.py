@@ -22,6 +22,8 @@ def lagrangian_term(constraint):
         norms = np.linalg.norm(tails, axis=constraint.axis if tails.ndim == 2 else None)
         assert (norms <= heads + 1e-9).all()
         return -priced(heads, constraint.args[0]) - priced(tails, constraint.args[1])
+    if isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        return -sum(map(priced, dual, constraint.args))
     assert np.shape(dual) == constraint.shape
     if isinstance(constraint, PSD):
         assert np.linalg.eigvalsh(dual).min() >= -1e-5 * (1 + np.abs(dual).max())

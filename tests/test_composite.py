@@ -8,6 +8,10 @@ import numpy as np
 import pytest
 
 import cvxfw
+from cvxfw.certificate.infeasibility import judge_infeasible
+from cvxfw.compiler.program import Compiler
+from cvxfw.model.evidence import Farkas
+from cvxfw.reductions.equilibration import equilibrated
 from cvxfw.solver.path import steps
 from tests.composite_models import MODELS, state
 from tests.helpers import reference, solve, solve_short, square
@@ -134,6 +138,24 @@ def test_statuses(name):
     assert solve(problem).status == status
     assert all(variable.value is None for variable in problem.variables())
     assert all(dual.value is None for own in problem.constraints for dual in own.dual_variables)
+
+
+@pytest.mark.parametrize("name", ["kink_max", "kink_norm1", "bound_log_det", "bound_budget"])
+def test_no_combination_refutes_a_feasible_model(name):
+    model = equilibrated(Compiler().compile(build(name)).model)
+    rng, size = np.random.default_rng(0), model.constraints.size if model.constraints else 0
+    for scale in (0, 1e-9, 1, 1e9):
+        anchor = model.measure(draw(rng, model.n, model.n))
+        assert not judge_infeasible(model, Farkas(scale * draw(rng, size), (), anchor)).proven
+
+
+def test_a_pinned_fidelity_beside_a_plain_variable():
+    rng, X, t = np.random.default_rng(0), psd(4), cp.Variable()
+    pure, target = state(rng, 4, rank=1), hermitian(rng, 4)
+    misfit = cp.sum_squares(X - target) + cp.square(t - X[0, 0])
+    result = solve(minimize(misfit, cp.trace(X) == 1, cp.trace(pure @ X) == 1))
+    assert result.status == "optimal"
+    np.testing.assert_allclose(X.value, pure, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["discrimination", "robust_pca", "bound_second_order", "lyapunov"])

@@ -6,17 +6,10 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.soak.twins import UNITS, Units, Writer
+from benchmarks.soak.additions import ADDITIONS
+from benchmarks.soak.twins import UNITS, Units, Writer, inner, measured
 
 Constraints = list[cp.Constraint]
-
-
-def measured(A: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.einsum("ki,ij,kj->k", A.conj(), matrix, A).real
-
-
-def inner(C: np.ndarray, matrix: np.ndarray) -> float:
-    return float(np.vdot(C, matrix).real)
 
 
 def misfit(w: Writer, truth: np.ndarray, noise: float | None = None) -> cp.Expression:
@@ -177,6 +170,7 @@ class Recipe:
     constraints: str
     degeneracy: str
     units: str
+    addition: str
 
     @classmethod
     def draw(cls, seed: int) -> "Recipe":
@@ -187,7 +181,11 @@ class Recipe:
         domains = ["no trace"] if kind == "unbounded" else list(DOMAINS)
         names = (objectives, domains, list(ORDINARY), list(DEGENERATE), UNITS)
         n, is_complex = int(rng.choice([2, 3, 4, 5, 6, 8, 12])), bool(rng.random() < 0.3)
-        return cls(seed, n, is_complex and n < 12, kind, *(str(rng.choice(own)) for own in names))
+        chosen = [str(rng.choice(own)) for own in names]
+        # A degenerate set has no room for a further cone.
+        additions = [a for a in ADDITIONS if kind != "degenerate" or a != "further cones"]
+        addition = str(rng.choice(additions)) if rng.random() < 0.5 else "nothing"
+        return cls(seed, n, is_complex and n < 12, kind, *chosen, addition)
 
     def build(self, is_twin: bool) -> tuple[cp.Problem, Writer]:
         """The twin is in natural units, and on the face of a degenerate model."""
@@ -222,6 +220,9 @@ class Recipe:
             objective += w.inner(w.hermitian() - w.definite())
         elif self.objective != "exact fit":
             objective += w.inner(w.hermitian() if is_bounded else w.definite())
+        if self.addition in ADDITIONS:
+            term, further = ADDITIONS[self.addition](w, truth)
+            objective, constraints = objective + term, constraints + further
         return cp.Problem(cp.Minimize(units.objective * objective), constraints), w
 
 

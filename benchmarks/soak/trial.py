@@ -54,8 +54,9 @@ def run_trial(seed: int) -> Trial:
             return Trial(
                 recipe, "right" if problem.status == twin.status else "wrong", detail, ratio
             )
-        matrix = awkward.X.value / awkward.in_user_units(np.ones(awkward.X.shape))
-        is_right, detail = _agrees(twin, natural.X, matrix, problem.value / awkward.objective_unit)
+        pairs = zip(natural.variables, awkward.variables, strict=True)
+        values = [(own, variable.value / unit) for (own, _), (variable, unit) in pairs]
+        is_right, detail = _agrees(twin, values, problem.value / awkward.objective_unit)
         return Trial(recipe, "right" if is_right else "wrong", detail, ratio)
 
 
@@ -68,13 +69,17 @@ def _is_consistent(twin: cp.Problem) -> bool:
 
 
 def _agrees(
-    twin: cp.Problem, X: cp.Variable, matrix: np.ndarray, claimed: float
+    twin: cp.Problem, values: list[tuple[cp.Variable, np.ndarray]], claimed: float
 ) -> tuple[bool, str]:
-    best, size = twin.solution.opt_val, max(np.abs(matrix).max(), 1.0)
+    best, size = twin.solution.opt_val, max(1.0, *(np.abs(value).max() for _, value in values))
+    for variable, value in values:
+        variable.save_value(np.asarray(value))
     # CVXPY's atoms are not finite on a matrix that is singular to rounding.
+    X, matrix = values[0]
     X.save_value(matrix + 1e-14 * size * np.eye(len(matrix)))
     value = float(np.real(twin.objective.value))
-    own = [c for c in twin.constraints if [v.id for v in c.variables()] == [X.id]]
+    known = {variable.id for variable, _ in values}
+    own = [c for c in twin.constraints if {v.id for v in c.variables()} <= known]
     violation = max(float(np.max(constraint.violation())) for constraint in own) / size
     error = max(abs(value - best), abs(claimed - best))
     is_right = error <= RELATIVE * abs(best) + ABSOLUTE and violation <= VIOLATION

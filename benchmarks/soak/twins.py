@@ -11,6 +11,14 @@ import cvxfw
 UNITS = ("none", "columns", "rows", "both", "matrix", "objective", "all")
 
 
+def measured(A: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("ki,ij,kj->k", A.conj(), matrix, A).real
+
+
+def inner(C: np.ndarray, matrix: np.ndarray) -> float:
+    return float(np.vdot(C, matrix).real)
+
+
 @dataclass(frozen=True)
 class Units:
     """X = D X₀ D with D = diag(`columns`). Rows are multiplied by up to 10^±`row_decades`."""
@@ -35,6 +43,26 @@ class Writer:
         self.rng, self._row_rng = (np.random.default_rng([seed, part]) for part in (1, 2))
         self.objective_unit = units.objective
         self._units, self._outer = units, np.outer(units.columns, units.columns)
+        #: Each variable, with what its natural value is multiplied by.
+        self.variables = [(X, self._outer)]
+
+    def plain(self, *shape: int, **attributes: bool) -> cp.Expression:
+        """A new variable, with its entries in units like those of X."""
+        variable, unit = (
+            cp.Variable(shape, **attributes),
+            self._row_rng.choice(self._units.columns, shape),
+        )
+        self.variables.append((variable, unit))
+        return variable if np.all(unit == 1) else cp.multiply(1 / unit, variable)
+
+    def block(self, n: int, is_complex: bool | None = None) -> "Writer":
+        """The writer of a further matrix."""
+        is_complex = self.rng.random() < 0.2 if is_complex is None else is_complex
+        X = cp.Variable((n, n), **{"hermitian" if is_complex and n > 1 else "symmetric": True})
+        units = Units(self._row_rng.choice(self._units.columns, n))
+        other = Writer(X, units, int(self.rng.integers(2**31)))
+        self.variables += other.variables
+        return other
 
     def draw(self, *shape: int) -> np.ndarray:
         real = self.rng.standard_normal(shape)
@@ -86,6 +114,3 @@ class Writer:
         unit = 10 ** self._row_rng.uniform(-decades, decades, left.shape if left.ndim < 2 else ())
         left, right = (cp.multiply(unit, left), unit * right) if decades else (left, right)
         return {"==": operator.eq, "<=": operator.le, ">=": operator.ge}[sense](left, right)
-
-    def in_user_units(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix * self._outer

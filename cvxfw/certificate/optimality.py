@@ -32,9 +32,9 @@ from cvxfw.spectrum.choice import Clock
 _REACH = 2.0
 #: The solver keeps a stated trace exactly, so that a larger relative error is a fault.
 _TRACE_ERROR = 1e-9
-#: A plain variable that only inactive constraints read has vanishing terms, which cannot cancel to
-#: a small share. At its natural size, they count as this share of the greatest terms at least.
-_PLAIN_FLOOR = 1e-3
+#: A further variable that only inactive constraints read has vanishing terms, which cannot cancel
+#: to a small share. At its natural size, they count as this share of the greatest at least.
+_IDLE_FLOOR = 1e-3
 #: Two ways of computing a slope agree to this share.
 _SAME_SLOPE = 64 * EPS
 
@@ -180,8 +180,8 @@ def _shortfall(case: _Case, verdict: Verdict) -> float:
     weights = np.abs(verdict.slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed
     scales = np.hypot(row_norms(factor), case.share**0.5 * model.units)
     terms = gradient_terms(model, weights, scales)
-    arrow = slice(model.partition.arrow)
-    terms[arrow] += _PLAIN_FLOOR * (terms * scales**2).max() / scales[arrow] ** 2
+    if model.operator.partition:
+        terms += _IDLE_FLOOR * (terms * scales**2).max() / scales**2
     root = trace_congruence(model).inverse
     known = -verdict.lowest * (root**2 if root.ndim == 1 else np.full(model.n, np.inf))
     deficit = float((known[terms > 0] / terms[terms > 0]).max(initial=0.0))

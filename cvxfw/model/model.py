@@ -130,7 +130,8 @@ class Model:
         weights = np.zeros(self.operator.size)
         weights[self.constraint_rows] = multipliers
         for part, rows in self.parts:
-            weights[rows] = part.admissible(weights[rows])
+            if part.is_constraint:
+                weights[rows] = part.admissible(weights[rows])
         return weights
 
     def priced(self, z: Array, slope: Array) -> float:

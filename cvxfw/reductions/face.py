@@ -34,6 +34,8 @@ class FaceTuning:
     work: float = 2e8
     row_overhead: float = 5e6
     fewest_rows: int = 3
+    #: So many equalities are tried as the trace of a block.
+    most_anchors: int = 4
     #: The mean of a semidefinite row is this share of its typical value at least.
     least_mean: float = 0.2
     #: The random vectors on which a semidefinite row must keep its sign.
@@ -54,7 +56,10 @@ def guesses(model: Model, face: Congruence) -> Iterator[Array]:
     for part, rows in model.parts:
         if isinstance(part, Linear):
             first = rows.start - model.constraint_rows.start
-            for own in (*_fixed_matrices(part), *_semidefinite_rows(model, face, part, first)):
+            found = _semidefinite_rows(model, face, part, first, None)
+            for anchor in _anchors(model, face, part, first):
+                found += _semidefinite_rows(model, face, part, first, anchor)
+            for own in (*_fixed_matrices(part), *found):
                 yield np.pad(own, (first, model.constraints.size - first - len(own)))
 
 
@@ -76,24 +81,48 @@ def _fixed_matrices(part: Linear) -> Iterator[Array]:
                 yield multipliers
 
 
-def _semidefinite_rows(model: Model, face: Congruence, part: Linear, first: int) -> list[Array]:
-    """Rows that are semidefinite with a zero constant, perhaps after subtracting the trace."""
+def _probed(model: Model, face: Congruence, own: slice) -> tuple[Array, Array]:
+    """The rows at random matrices of rank one and trace one, and at their mean."""
     assert model.constraints is not None
-    trace, rng, own = model.trace, private_rng(), slice(first, first + len(part.offset))
-    shares = part.offset / trace.bound if 0 < trace.bound < np.inf else 0 * part.offset
-    is_open = (part.offset == 0) | (shares != 0)
-    if not is_open.any():
-        return []
-    probes = gaussian(rng, (TUNING.probes, face.n, 1), model.is_complex)
+    probes = gaussian(private_rng(), (TUNING.probes, face.n, 1), model.is_complex)
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
     responses = np.array([model.constraints.of_factor(face.expand(v))[own] for v in probes])
+    return responses, face.of_identity(model.constraints)[own] / face.n
+
+
+def _anchors(model: Model, face: Congruence, part: Linear, first: int) -> Array:
+    """Equalities that may fix the trace of one block, where no trace covers all."""
+    if model.operator.partition is None:
+        return np.zeros(0, int)
+    responses, means = _probed(model, face, slice(first, first + len(part.offset)))
+    is_anchor = (part.floor < 0) & (responses * part.offset < 0).all(axis=0)
+    # Of the semidefinite rows, a trace varies least.
+    evenness = quotient(np.abs(means), responses.std(axis=0))
+    return np.argsort(-evenness * is_anchor)[: min(TUNING.most_anchors, int(is_anchor.sum()))]
+
+
+def _semidefinite_rows(
+    model: Model, face: Congruence, part: Linear, first: int, anchor: int | None
+) -> list[Array]:
+    """Rows that are semidefinite with a zero constant, perhaps after subtracting the trace.
+
+    The row `anchor` takes the place of the trace, if it is given.
+    """
+    assert model.constraints is not None
+    trace, own = model.trace, slice(first, first + len(part.offset))
+    bound = trace.bound if anchor is None else -part.offset[anchor]
+    shares = part.offset / bound if 0 < abs(bound) < np.inf else 0 * part.offset
+    is_open = (shares != 0) | ((part.offset == 0) & (anchor is None))
+    if not is_open.any():
+        return []
+    responses, means = _probed(model, face, own)
     lengths = np.sqrt(model.constraints.squared_row_norms(face.expand_scales(np.ones(face.n)))[own])
-    shifted = responses + shares
+    shifted = responses + shares * (1 if anchor is None else responses[:, [anchor]])
+    means = means + shares * (1 if anchor is None else means[anchor])
     signs = np.sign(shifted[0])
     is_open &= (signs * shifted > TUNING.singular * lengths / face.n).all(axis=0)
     is_open &= (part.floor < 0) | (signs > 0)
-    is_open &= (shares == 0) | trace.is_equality | (signs * shares > 0)
-    means = face.of_identity(model.constraints)[own] / face.n + shares
+    is_open &= (shares == 0) | trace.is_equality | (anchor is not None) | (signs * shares > 0)
     is_open &= signs * means > TUNING.least_mean * np.abs(shifted).mean(axis=0)
     plain, others = (np.flatnonzero(is_open & kind) for kind in (shares == 0, shares != 0))
     # The trace meets a row only at an extreme eigenvalue.
@@ -106,11 +135,13 @@ def _semidefinite_rows(model: Model, face: Congruence, part: Linear, first: int)
 
     def semidefinite(rows: Array) -> list[Array]:
         multipliers = np.bincount(rows, weights[rows], len(weights))
+        if anchor is not None:
+            multipliers[anchor] += multipliers @ shares
+        added = multipliers @ shares if anchor is None else 0.0
         padded = np.pad(multipliers, (first, constraints.size - own.stop))
-        values = np.linalg.eigvalsh(constraints.matrix(padded)) + multipliers @ shares
+        values = np.linalg.eigvalsh(constraints.matrix(padded)) + added
         return [multipliers] * bool(
-            abs(values[0]) <= TUNING.singular**0.5 * values[-1]
-            or values[0] > 0 == multipliers @ shares
+            abs(values[0]) <= TUNING.singular**0.5 * values[-1] or values[0] > 0 == added
         )
 
     together = semidefinite(plain) if len(plain) > 1 else []

@@ -102,6 +102,17 @@ def _p_norm(node: cp.Expression) -> Epigraph:
     return cp.reshape(expression, node.shape, order="F"), constraints + further
 
 
+def three_dimensional_cone(cone: cp.Constraint, entries: cp.Variable) -> list[cp.Constraint]:
+    """An exponential cone on each row of the entries, or a power cone on each column."""
+    if isinstance(cone, cp.ExpCone):
+        return [cp.rel_entr(entries[:, 1], entries[:, 2]) + entries[:, 0] <= 0]
+    powers = np.broadcast_to(cone.alpha.value, cone.args[0].shape).ravel("F")
+    return [
+        cp.abs(entries[2, k]) <= cp.geo_mean(entries[:2, k], [power, 1 - power], approx=False)
+        for k, power in enumerate(powers)
+    ]
+
+
 #: Kinks, after `normal_forms.py` has written the others through these.
 KINK_RULES: dict[type, Callable[[cp.Expression], Epigraph]] = {
     cp.abs: _above,

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import (
+    PSD,
+    SOC,
+    Equality,
+    ExpCone,
+    Inequality,
+    NonNeg,
+    NonPos,
+    PowCone3D,
+    Zero,
+)
 
 from cvxfw.compiler.affine.builder import nuclear_argument
 from cvxfw.compiler.affine.loops import with_args
@@ -17,6 +27,7 @@ from cvxfw.compiler.domain.statements import Limits, Relation, Statements
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.rules import NORMS, POWERS
 from cvxfw.compiler.objective.separable import is_euclidean_norm
+from cvxfw.compiler.rewriting.epigraphs import three_dimensional_cone
 from cvxfw.compiler.rewriting.expressions import Place, Rewriter, leaves
 from cvxfw.compiler.rewriting.normal_forms import entry_of
 
@@ -70,14 +81,21 @@ class _Sorter:
             head, tails = map(self._linear, constraint.args)
             norms = cp.Pnorm(tails, 2, constraint.axis if tails.ndim == 2 else None)
             found.relations.append(Relation(norms - head, False, owner))
+        elif kind in (ExpCone, PowCone3D):
+            # The cone's dual is that of the equality.
+            stacked = cp.vstack([cp.vec(self._linear(arg), order="F") for arg in constraint.args])
+            copy = cp.Variable(stacked.shape[::-1] if kind is ExpCone else stacked.shape)
+            difference = copy - (stacked.T if kind is ExpCone else stacked)
+            found.relations.append(Relation(difference, True, owner))
+            self._rewriter.pending += three_dimensional_cone(constraint, copy)
         elif kind is Inequality and (entries := _entrywise_bound(*constraint.args)) is not None:
             self._at_most(entries, owner)
         elif kind in (Inequality, NonPos, NonNeg):
             self._at_most(-constraint.expr if kind is NonNeg else constraint.expr, owner)
         else:
             self._rewriter.obstacles.append(
-                f"It has no projection onto the cone of {describe(constraint)}. State it with "
-                "atoms, such as exp, rel_entr or geo_mean, in an inequality."
+                f"It has no projection onto the cone of {describe(constraint)}. If it is convex, "
+                "state it with atoms, such as geo_mean, in an inequality."
             )
 
     def _linear(self, node: cp.Expression) -> cp.Expression:
