@@ -269,3 +269,31 @@ def graphical_lasso(rng):
 def design_weights(rng):
     w, A = cp.Variable(8, nonneg=True), draw(rng, 8, 3)
     return minimize(-cp.log_det(A.T @ cp.diag(w) @ A), cp.sum(w) == 1)
+
+
+@model
+def slack_variables(rng):
+    X, slack, A = psd(4), cp.Variable(20, nonneg=True), draw(rng, 20, 4)
+    margins = cp.multiply(np.sign(draw(rng, 20)), cvxfw.quad_forms(A, X) - 2)
+    return minimize(
+        rng.uniform(0.5, 1, 20) @ slack + cp.sum_squares(X), 2 * margins >= 1 - 3 * slack
+    )
+
+
+@model
+def slack_on_both_sides(rng):
+    X, T, C = psd(4), cp.Variable((4, 4)), hermitian(rng, 4)
+    gain = -cp.sum(T) / 9 - cp.sum_squares(X - np.eye(4))
+    return cp.Problem(cp.Maximize(gain), [X - C <= T, -2 * T <= X - C])
+
+
+@model
+def outliers(rng):
+    L, S, M = cp.Variable((5, 4)), cp.Variable((5, 4)), draw(rng, 5, 4) ** 3
+    return minimize(cp.sum_squares(M - L - 2 * S) / 2 + cp.normNuc(L) + 0.8 * cp.norm1(S))
+
+
+@model
+def outliers_under_a_norm(rng):
+    L, S, M = psd(4), cp.Variable((4, 4)), draw(rng, 4, 4) ** 3
+    return minimize(cp.norm(L + S - M, "fro") ** 2 + cp.trace(L) + 0.8 * cp.sum(cp.abs(S)))

@@ -65,6 +65,21 @@ def test_each_matrix_has_its_factor(name):
     )
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "robust_pca",
+        "slack_variables",
+        "slack_on_both_sides",
+        "outliers",
+        "outliers_under_a_norm",
+        "shor",
+    ],
+)
+def test_presolve_leaves_one_matrix(name):
+    assert Compiler().compile(build(name)).model.operator.partition is None
+
+
 def test_one_matrix_has_its_factor_in_both_places():
     X = psd(3)
     result = solve(minimize(cp.sum_squares(X - np.eye(3))))

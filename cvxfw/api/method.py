@@ -61,7 +61,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     memory.factor = memory.multipliers = None
     factors: dict[cp.Variable, Array] = {}
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        values = variable_values(program.cone, factor, problem.variables())
+        values = variable_values(program, factor, problem.variables())
         if np.isfinite(verdict.lowest):
             duals = dual_values(program, verdict.slope, verdict.lowest, problem)
         factors = variable_factors(program.cone, factor, values, problem.variables())

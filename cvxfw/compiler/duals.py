@@ -81,8 +81,17 @@ def _block_duals(program: Program, slope: Array, lowest: float, zeros: Duals) ->
 
 def _definition_duals(program: Program, slope: Array, multipliers: Array) -> Duals:
     """An equality that defines a variable cancels its gradient."""
-    duals, equalities = Duals(), program.cone.consumed.equalities
-    forms = program.weighted_forms(slope, multipliers) if equalities else []
+    duals, equalities, slacks = (
+        Duals(),
+        program.cone.consumed.equalities,
+        program.source.statements.slacks,
+    )
+    forms = program.weighted_forms(slope, multipliers) if equalities or slacks else []
+    for slack in slacks:
+        paid = reduce(np.add, (entry_gradient(*form, slack.marker) for form in forms))
+        for (owner, multiple), share in zip(slack.owners, (paid, slack.costs - paid), strict=True):
+            if owner is not None:
+                duals[owner.id] = share / multiple if owner.shape else share.sum() / multiple
     for constraint, variable, multiple in equalities:
         dual = -reduce(np.add, (entry_gradient(*form, variable) for form in forms)) / multiple
         dual = (dual + dual.conj().mT) / 2 if is_self_adjoint(variable) else dual

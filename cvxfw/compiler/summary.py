@@ -60,7 +60,10 @@ def _variables(program: Program) -> Iterator[tuple[str, str]]:
     if partition.plain:
         yield "plain", counted(partition.plain, "real number")
     variables = program.source.statements.variables
-    if names := ", ".join(v.name() for v in variables if v.id in layout.definitions):
+    markers = {slack.marker.id for slack in program.source.statements.slacks}
+    if names := ", ".join(
+        v.name() for v in variables if v.id in layout.definitions.keys() - markers
+    ):
         yield "substituted", names
 
 

@@ -1,5 +1,7 @@
 """The way between the user's variables and a factor of Z, in both directions."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -9,15 +11,18 @@ from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.domain.ties import is_self_adjoint
+from cvxfw.compiler.program import Program
 from cvxfw.operators.partition import Partition
 
 Values = dict[int, Array | None]
 
 
-def variable_values(cone: Cone, factor: Array, variables: list[cp.Variable]) -> Values:
+def variable_values(program: Program, factor: Array, variables: list[cp.Variable]) -> Values:
     """By variable id. A matrix that is too large for memory is None."""
-    layout = cone.layout
+    cone, layout = program.cone, program.cone.layout
     if cone.matrix is None:
+        definitions = layout.definitions | program.source.statements.best_values
+        layout = replace(layout, definitions=definitions)
         known: Values = {}
         return {v.id: _within_sign(v, _value(v, layout, factor, known)) for v in variables}
     if not fits_densely(cone.primary[0].shape, layout.is_complex):

@@ -12,9 +12,12 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array, Traced, quotient
 from cvxfw.model.conic import Conic
 from cvxfw.model.functions import constant_product, root
-from cvxfw.model.projections import Dualized, WithRadii
+from cvxfw.model.projections import Augmented, Dualized, WithRadii
 from cvxfw.model.simplex import onto_simplex
-from cvxfw.model.terms import Hessian
+from cvxfw.model.terms import Hessian, Term
+from cvxfw.threads import blocks, over_ranges
+
+_CACHED_NUMBERS = 2**14
 
 
 @dataclass
@@ -36,7 +39,8 @@ class Box(Dualized):
         return np.minimum(np.maximum(multipliers, self.low), self.high)
 
     def value(self, c: Array) -> float:
-        return float(np.maximum(self.low * c, self.high * c).sum())
+        parts = blocks(0, len(c), _CACHED_NUMBERS)
+        return float(sum(np.maximum(self.low[k] * c[k], self.high[k] * c[k]).sum() for k in parts))
 
     def definition(self, c: Traced) -> Traced:
         return anp.sum(anp.maximum(self.low * c, self.high * c))
@@ -44,12 +48,40 @@ class Box(Dualized):
     def recession(self, c: Array, direction: Array) -> Array:
         return np.maximum(self.low * direction, self.high * direction)
 
+    def augmented(self, estimate: Array, penalty: Array) -> Term:
+        return _Smoothed(self, estimate, penalty)
+
     def conic(self) -> Conic:
         rows = np.flatnonzero(self.high > self.low)
         widths = (self.high - self.low)[rows]
         signs = -np.r_[self.low[rows] / widths, self.high[rows] / widths]
         owners = np.tile(np.arange(len(rows)), 2)
         return Conic(rows[owners], signs, np.ones(len(signs), int), 0.0, owners, widths)
+
+
+class _Smoothed(Augmented):
+    """The same for a box, which may have millions of rows, a cached block at a time."""
+
+    def __init__(self, box: Box, estimate: Array, penalty: Array) -> None:
+        super().__init__(box, estimate, penalty)
+        self._box, self.is_separable = box, True
+
+    def evaluate(self, z: Array, slope: Array) -> float:
+        box = self._box
+
+        def share(start: int, stop: int) -> float:
+            total = 0.0
+            for own in blocks(start, stop, _CACHED_NUMBERS):
+                c, y, estimate = z[own] + box.offset[own], slope[own], self._estimate[own]
+                np.multiply(self._penalty[own], c, out=y)
+                y += estimate
+                np.minimum(np.maximum(y, box.low[own], out=y), box.high[own], out=y)
+                total += y @ c
+                np.subtract(y, estimate, out=c)
+                total -= np.square(c, out=c) @ self._half_inverse[own]
+            return float(total)
+
+        return sum(over_ranges(share, self.size, 4 * _CACHED_NUMBERS))
 
 
 class Norms(WithRadii):

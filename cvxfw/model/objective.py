@@ -25,6 +25,7 @@ class Objective:
         self.is_quadratic = all(term.is_quadratic for term in terms)
         self.has_exact_hessian = all(term.has_exact_hessian for term in terms)
         self.is_spectral = any(term.is_spectral for term in terms)
+        self.is_separable = all(term.is_separable for term in terms)
         self._shared: dict[str, Array] = {}
         self.rows: list[slice] = []
         #: The rows that the terms own. Any further rows of A do not enter f.

@@ -217,6 +217,7 @@ class Augmented(Term):
         self.size = len(estimate)
         self._dualized, self._estimate, self._penalty = dualized, estimate, penalty
         self._half_inverse = 0.5 / penalty
+        self.is_separable = isinstance(dualized, Linear)
         self.is_quadratic = isinstance(dualized, Linear) and bool((dualized.floor < 0).all())
 
     def evaluate(self, z: Array, slope: Array) -> float:

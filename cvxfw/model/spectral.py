@@ -14,6 +14,7 @@ from autograd.tracer import getval
 from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part
 from cvxfw.model.functions import hermitian
 from cvxfw.model.losses import Entropy, InteriorPower, Log, Loss
+from cvxfw.threads import shared_product
 
 #: Eigenvalues, and eigenvectors as columns.
 Pairs = tuple[Array, Array]
@@ -45,6 +46,18 @@ class SpectralSum:
         """What the Hessian multiplies each entry by, in the basis of the eigenvectors."""
         return _divided_differences(values, self.loss.slope, self.loss.curvature)
 
+    def hessian(self, pairs: Pairs) -> Callable[[Array], Array]:
+        """On a stack of Hermitian changes."""
+        (values, vectors), back = pairs, dagger(pairs[1])
+        kernel = self.kernel(values)
+        return lambda change: _between(vectors, kernel * _between(back, change, vectors), back)
+
+
+def _between(left: Array, stack: Array, right: Array) -> Array:
+    if len(stack) == 1:
+        return shared_product(shared_product(left, stack[0]), right)[None]
+    return left @ stack @ right
+
 
 class LogDet(SpectralSum):
     """Scaling to a unit diagonal only shifts it, and keeps the digits of small eigenvalues."""
@@ -56,6 +69,10 @@ class LogDet(SpectralSum):
 
     def decompose(self, matrix: Array) -> Pairs:
         return _balanced(matrix)
+
+    def hessian(self, pairs: Pairs) -> Callable[[Array], Array]:
+        inverse = (pairs[1] / pairs[0]) @ dagger(pairs[1])
+        return lambda change: -_between(inverse, change, inverse)
 
     def value_and_gradient(self, matrix: Array, pairs: Pairs) -> tuple[float, Array]:
         value, gradient = super().value_and_gradient(matrix, pairs)

@@ -32,6 +32,8 @@ class Term(ABC):
     has_exact_hessian = True
     #: Whether the curvature follows the eigenvalues of a matrix, so that it wants full rank.
     is_spectral = False
+    #: Whether it is a sum over its rows, so that the Hessian is diagonal.
+    is_separable = False
 
     @abstractmethod
     def evaluate(self, z: Array, slope: Array) -> float:
@@ -95,6 +97,8 @@ class Separable(Smooth):
 
     A zero weight switches its entry off, also where the loss is infinite.
     """
+
+    is_separable = True
 
     def __init__(self, loss: Loss, weights: Array, offset: Array | None) -> None:
         self.size, self.is_quadratic = len(weights), loss.is_quadratic
@@ -200,13 +204,12 @@ class Spectral(Smooth):
         return self._weight * value
 
     def hessian(self, z: Array) -> Hessian:
-        values, vectors = self._decomposed(z)
-        kernel, back = self._weight * self._function.kernel(values), dagger(vectors)
+        on_matrices = self._function.hessian(self._decomposed(z))
 
         def apply(change: Array) -> Array:
-            rotated = back @ unpack(change, (-1, *self._shape), self._is_complex) @ vectors
-            rotated = kernel * (rotated + rotated.conj().swapaxes(-1, -2)) / 2
-            return pack(vectors @ rotated @ back).reshape(change.shape)
+            stack = unpack(change, (-1, *self._shape), self._is_complex)
+            both = on_matrices(stack + stack.conj().mT)
+            return self._weight / 2 * pack(both).reshape(change.shape)
 
         return apply
 

@@ -39,14 +39,16 @@ class Strategy:
             return
         may_follow = settings.refine and frame.model.trace.bound > 0
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
-        is_path_first = budget <= TUNING.cheap and _is_composite(frame.model)
+        first = budget
+        if _is_composite(frame.model):
+            first = -1.0 if budget <= TUNING.cheap else TUNING.composite_share * budget
         search = Search(self._brief)
         proposals, work, latest = _while_finite(search), 0.0, None
         for proposal in proposals:
             yield proposal
             if isinstance(proposal, Progress) and budget < np.inf:
                 work, latest = work + proposal.work, proposal
-                if work > budget or is_path_first:
+                if work > first:
                     break
             del proposal  # Its measurements can take gigabytes.
         if latest is not None:

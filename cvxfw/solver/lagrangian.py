@@ -36,7 +36,7 @@ class Lagrangian:
             figures = self.figures(point, 0.0)
             if self.is_settled(figures):
                 return figures.tolerance - figures.gap if self._model.has_objective else np.inf
-            disturbance = self.move(point) / self._model.n**0.5
+            disturbance = self.move(point) / self._model.partition.width**0.5
             return max(forcing * disturbance, min(figures.tolerance / 2, disturbance))
 
         return Target(needed, self.figures)

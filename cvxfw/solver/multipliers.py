@@ -112,7 +112,7 @@ def _first_penalty(model: Model, start: Point, rng: np.random.Generator) -> floa
     product = model.operator.adjoint(start.slope)(model.operator.prepare(probe))
     product = product - float(start.slope @ model.smooth.center) * probe
     pull = norm(product) / norm(probe) * model.n**0.5
-    return pull * model.n**0.5 or 1.0
+    return pull * model.partition.width**0.5 or 1.0
 
 
 def _growth(outcome: Outcome, contraction: float) -> float:

@@ -8,6 +8,9 @@ from cvxfw.operators.partition import Partition
 from cvxfw.spectrum.gradient import GapBound
 from cvxfw.spectrum.implicit import ImplicitGradient
 
+#: A block hardly has a direction whose singular value is this share of its greatest.
+_LIGHT = 1e-3
+
 
 class BlockGradient(ImplicitGradient):
     """Steps go along columns that hold a descending eigenvector of every block at once."""
@@ -28,6 +31,17 @@ class BlockGradient(ImplicitGradient):
         arrow = [-norm(self._pull), norm(self._pull)] if self._partition.plain else []
         values = np.sort(np.concatenate([arrow, *(own.ravel() for own, _ in self._pairs)]))
         return self._with_rounding(float(values[0]), values)
+
+    def peek(self, products: int = 0) -> float:
+        """The arrow is left out: it always seems to lack the direction that descent gives it."""
+        lowest = np.inf
+        for rows, (values, vectors) in zip(self._partition.groups, self._pairs, strict=True):
+            left, singular, _ = np.linalg.svd(self.point.factor[rows], full_matrices=False)
+            image = vectors.conj().mT @ (left * (singular > _LIGHT * singular[:, :1])[:, None])
+            outside = np.eye(rows.shape[1]) - image @ image.conj().mT
+            shifted = outside * (values - self.point.level)[:, None] @ outside
+            lowest = min(lowest, float(np.linalg.eigvalsh(shifted).min()))
+        return lowest
 
     def _guesses(self, count: int) -> Array:
         partition, level = self._partition, self.point.level

@@ -11,6 +11,7 @@ from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
 from cvxfw.operators.base import Operator
+from cvxfw.operators.partition import Partition
 from cvxfw.spectrum.blocks import BlockGradient
 from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
 from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
@@ -35,13 +36,22 @@ def _is_dense(objective: Objective, products: float) -> bool:
     return objective.n <= TUNING.always_dense or dense_cost(objective) <= products
 
 
+def _affordable_blocks(objective: Objective) -> Partition | None:
+    partition = objective.operator.partition
+    is_large = objective.n > TUNING.always_dense
+    return (
+        partition
+        if partition and is_large and partition.n * partition.width <= TUNING.largest_blocks
+        else None
+    )
+
+
 def gradient_at(
     point: Point, products: float, is_exact: bool, rng: np.random.Generator, is_late: Clock
 ) -> Gradient:
     """`products` is what Lanczos is expected to take. Unless `is_exact`, eigenvectors are rough."""
     objective = point.objective
-    partition, is_small = objective.operator.partition, objective.n <= TUNING.always_dense
-    if partition and not is_small and partition.n * partition.width <= TUNING.largest_blocks:
+    if partition := _affordable_blocks(objective):
         return BlockGradient(point, partition, rng, is_exact)
     if not _is_dense(objective, products):
         return ImplicitGradient(point, rng, is_exact, is_late)
@@ -53,6 +63,8 @@ def gradient_at(
 
 def peek(point: Point, rng: np.random.Generator) -> float:
     """An estimate from above of the lowest eigenvalue of G − level outside the image."""
+    if partition := _affordable_blocks(point.objective):
+        return BlockGradient(point, partition, rng, False).peek()
     if _is_dense(point.objective, TUNING.peek_products):
         return DenseGradient(point, coarse_matrix(point)).peek()
     return ImplicitGradient(point, rng, False, lambda: False).peek(TUNING.peek_products)

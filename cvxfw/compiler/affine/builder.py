@@ -54,6 +54,8 @@ class FormBuilder:
         return rows
 
     def add_hermitian_part(self, expression: cp.Expression, sign: float = 1.0) -> slice:
+        if isinstance(expression, cp.Variable) and expression.is_hermitian():
+            return self.add(expression, sign=sign)
         n, size, is_complex = expression.shape[-1], expression.size, expression.is_complex()
         check_size(2 * size * (1 + is_complex), expression)
         rows = self.reserve(size * (1 + is_complex))

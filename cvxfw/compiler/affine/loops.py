@@ -5,6 +5,7 @@ CVXPY's own DCP check included, then see a small tree. A loop that is left alone
 one operator, only more slowly.
 """
 
+import operator
 from collections.abc import Hashable, Iterator
 from itertools import groupby
 from typing import NamedTuple
@@ -48,10 +49,7 @@ def stack_loops(node: cp.Expression, done: dict[int, cp.Expression] | None = Non
     if id(node) not in done:
         args = _joined(node) if len(node.args) >= SHORTEST_LOOP else None
         args = [stack_loops(arg, done) for arg in node.args] if args is None else args
-        is_same = len(args) == len(node.args) and all(
-            new is old for new, old in zip(args, node.args, strict=True)
-        )
-        done[id(node)] = node if is_same else with_args(node, args)
+        done[id(node)] = with_args(node, args)
     return done[id(node)]
 
 
@@ -73,6 +71,9 @@ def stack_scalars(nodes: list[cp.Expression]) -> Iterator[tuple[cp.Expression, l
 
 
 def with_args(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """The node itself, if those are its arguments."""
+    if len(args) == len(node.args) and all(map(operator.is_, args, node.args)):
+        return node
     if type(node) is Hstack:
         return Hstack(*args)
     return AddExpression(args) if type(node) is AddExpression else node.copy(args)

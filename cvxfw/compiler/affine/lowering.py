@@ -20,11 +20,14 @@ from cvxfw.operators.entries import Entries
 from cvxfw.operators.inner_product import InnerProduct
 from cvxfw.operators.remote import is_remote, rank_one_forms
 from cvxfw.operators.rows import Rows
+from cvxfw.operators.submatrix import as_submatrix
 from cvxfw.operators.windowed import Windowed
 
 _SMALL_MATRIX = 20_000
 #: Rows that padding would make this many times as long are stored as sparse.
 _THIN = 8
+#: Fewer entries than this are gathered together with all others.
+_LEAST_RECTANGLE = 1024
 
 
 def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
@@ -55,7 +58,11 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
             own = entries.setdefault(source.variable.id, [])
             own.append(_trace(selection, source.variable.shape[0]))
     for key, selections in entries.items():
-        placed += _placed_entries(Selection.joined(selections), layout.placements[key], layout)
+        placement = layout.placements[key]
+        if not cancel and (block := _rectangle(selections, placement, layout)):
+            found.append(block)
+        if selections:
+            placed += _placed_entries(Selection.joined(selections), placement, layout)
     if placed:
         found.append(_entries_block(Selection.joined(placed), layout, cancel))
     for source, selection in _stacked(rank_ones):
@@ -170,6 +177,27 @@ def _placed_entries(
         for part in placement.parts
         for first in [part.row * layout.n + part.col]
     ]
+
+
+def _rectangle(
+    selections: list[Selection], placement: Placement | Scattered, layout: Layout
+) -> Block | None:
+    """Takes from the list those that read one real submatrix of Z, entry by entry."""
+    longest = max(selections, key=lambda own: own.size)
+    is_whole = isinstance(placement, Placement) and len(placement.parts) == 1
+    if not is_whole or longest.size < _LEAST_RECTANGLE or np.iscomplexobj(longest.coefs):
+        return None
+    (placed,) = _placed_entries(longest, placement, layout)
+    if np.iscomplexobj(placed.coefs) or not (source := as_submatrix(layout.n, placed.index)):
+        return None
+    readings, others = [], []
+    for own in selections:
+        if own is longest or (np.isrealobj(own.coefs) and np.array_equal(own.index, longest.index)):
+            readings.append(_placed_entries(own, placement, layout)[0].at(np.arange(own.size)))
+        else:
+            others.append(own)
+    selections[:] = others
+    return _block(source, Selection.joined(readings))
 
 
 def _placed_coefs(selection: Selection, part: Part) -> Selection:

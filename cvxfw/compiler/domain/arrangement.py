@@ -49,7 +49,7 @@ class _Arranger:
 
     def __init__(self, stated: Statements, constants: Constants) -> None:
         self._constants, self._variables = constants, list(stated.variables)
-        self.spots, self._consumed = Spots(), Consumed()
+        self.spots, self._consumed = Spots(definitions=dict(stated.definitions)), Consumed()
         self.spots.symmetries = {v.id: 1.0 for v in self._variables if is_self_adjoint(v)}
         self._lifts: list[tuple[cp.Variable, NuclearLift]] = []
         #: The variables that are PSD by their place.

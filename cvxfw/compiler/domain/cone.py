@@ -69,7 +69,7 @@ def find_cone(
 ) -> Cone | None:
     """None unless one matrix, with one cone, stands for everything."""
     variables, consumed = stated.variables, Consumed(symmetries=stated.symmetries)
-    if not all(variable.ndim == 2 and has_all_entries(variable) for variable in variables):
+    if stated.definitions or not all(v.ndim == 2 and has_all_entries(v) for v in variables):
         return None
     if not statements:
         return _lift(nuclear[0]) if len(variables) == 1 else None

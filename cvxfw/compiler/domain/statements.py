@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 from cvxpy.constraints import Equality
 
+from cvxfw.arrays import Array
 from cvxfw.compiler.affine.loops import SHORTEST_LOOP, stack_scalars
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
@@ -34,6 +35,19 @@ class Limits:
     constraint: cp.Constraint | None
 
 
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """A variable with the `costs` has become a hinge, whose multipliers are `marker`'s gradient.
+
+    They pay for its first lower bound, and the rest of the costs for its second. `owners` has the
+    two constraints, each with the variable's multiple in it.
+    """
+
+    marker: cp.Variable
+    costs: Array
+    owners: tuple[tuple[cp.Constraint | None, float], ...]
+
+
 @dataclass(eq=False)
 class Statements:
     """The `variables` include those that rewriting has added."""
@@ -45,6 +59,10 @@ class Statements:
     nuclear: list[cp.Variable] = field(default_factory=list)
     #: X == X.H, with the sign of X in its expression, where no rows are needed to keep it.
     symmetries: list[tuple[cp.Constraint, float]] = field(default_factory=list)
+    #: By the ids of eliminated variables: what stands for each in the model, and its value.
+    definitions: dict[int, cp.Expression] = field(default_factory=dict)
+    best_values: dict[int, cp.Expression] = field(default_factory=dict)
+    slacks: list[Slack] = field(default_factory=list)
 
     def finish(self, constants: Constants) -> None:
         signed = [(relation, symmetry_sign(relation)) for relation in self.relations]

@@ -59,7 +59,7 @@ class Rewriter:
         kind, constants = type(node), self._constants
         if kind in AFFINE_RULES or kind is Measurement:
             keeps_zero = is_flat and kind in ENTRYWISE_RULES
-            return _with(node, [self.rewritten(arg, place, keeps_zero) for arg in node.args])
+            return with_args(node, [self.rewritten(arg, place, keeps_zero) for arg in node.args])
         if self.is_liftable(node):
             return node
         if kind is indicator:
@@ -71,14 +71,14 @@ class Rewriter:
         if not is_open_norm and is_smooth_here(node, is_flat, constants):
             below = Place.NESTED if place is Place.OUTERMOST else place
             flat = [k == 0 and flattens(node, constants) for k in range(len(node.args))]
-            return _with(node, list(map(self.rewritten, node.args, [below] * len(flat), flat)))
+            return with_args(node, list(map(self.rewritten, node.args, [below] * len(flat), flat)))
         if (simpler := normal_form(node)) is None and kind not in KINK_RULES:
             self.obstacles.append(obstacle(node))
             return node
         self.kinks.append(node)
         if simpler is not None:
             return self.rewritten(simpler, place)
-        node = _with(node, [self._affine(arg) for arg in node.args])
+        node = with_args(node, [self._affine(arg) for arg in node.args])
         if place is Place.OUTERMOST and kind in (cp.abs, cp.max):
             return node
         if place is Place.OUTERMOST and kind is cp.maximum and len(node.args) == 2:
@@ -118,8 +118,3 @@ def leaves(node: cp.Expression) -> Iterator[cp.Expression]:
             yield from leaves(arg)
     elif not (isinstance(node, cp.Variable) or node.is_constant()):
         yield node
-
-
-def _with(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-    is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-    return node if is_same else with_args(node, args)

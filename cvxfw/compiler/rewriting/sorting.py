@@ -27,6 +27,7 @@ from cvxfw.compiler.domain.statements import Limits, Relation, Statements
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.rules import NORMS, POWERS
 from cvxfw.compiler.objective.separable import is_euclidean_norm
+from cvxfw.compiler.rewriting.elimination import eliminated
 from cvxfw.compiler.rewriting.epigraphs import three_dimensional_cone
 from cvxfw.compiler.rewriting.expressions import Place, Rewriter, leaves
 from cvxfw.compiler.rewriting.normal_forms import entry_of
@@ -63,6 +64,9 @@ def sort_problem(problem: cp.Problem, objective: cp.Expression, constants: Const
     add_attributes(found)
     found.finish(constants)
     obstacles = [*attribute_obstacles(found.variables), *rewriter.obstacles]
+    if not obstacles:
+        sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        objective = eliminated(objective, sign, found, constants)
     return Sorted(objective, found, kinks, replaced, obstacles)
 
 

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, Matrix
 from cvxfw.model.conic import triangle
 
 
@@ -54,9 +54,15 @@ class Semidefinite:
         assert self.inverse is not None
         return self.packed(self.inverse.conj().mT @ (self.values[..., None] * self.inverse))
 
-    def scaled(self, matrices: Array) -> Array:
-        """The rows T as functions of R⁻¹ X R⁻ᴴ."""
-        return self._congruent(matrices, self.root)
+    def scaled(self, matrices: Matrix) -> Array:
+        """The rows T as functions of R⁻¹ X R⁻ᴴ. Sparse ones are packed, on one real matrix."""
+        if isinstance(matrices, np.ndarray):
+            return self._congruent(matrices, self.root)
+        (i, j), weights = np.triu_indices(self.root.shape[-1]), self._triangle[1]
+        first, second = self.root[0][i] * weights[:, None], self.root[0][j] / 2
+        table = first.take(i, 1) * second.take(j, 1)
+        table += first.take(j, 1) * second.take(i, 1)
+        return np.asarray(matrices @ table) * weights
 
     def shrunk(self, rows: Array) -> Array:
         """R⁻¹ M R⁻ᴴ along the last axis."""

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 
-from cvxfw.arrays import Array, quotient, scatter_add
-from cvxfw.model.conic import Conic
+from cvxfw.arrays import Array, Matrix, quotient, scatter_add
+from cvxfw.model.conic import Conic, triangle
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
 from cvxfw.solver.path.cones import Semidefinite
 
 #: An equality within this share of its terms of a combination of the others adds nothing.
 _DEPENDENT = 1e-10
+#: From this many rows on, those that read a few entries each are scaled faster as sparse ones.
+_LEAST_SPARSE = 50
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Table:
     The last row is the trace of the blocks. `scales` are the plain variables' natural sizes.
     """
 
-    matrices: list[Array]
+    matrices: list[Matrix]
     plain: Array
     scales: Array
 
@@ -44,13 +47,18 @@ def tabulated(model: Model, change: Congruence, reduced: Model) -> Table:
             stacks[k] = bases[rows, :order].conj().T @ stacks[k] @ bases[rows, :order]
         stretch, units = (each[1 : whole.arrow] * each[0] for each in (stretch, model.units))
         plain, scales = plain * stretch, units / stretch
-    matrices = []
+    matrices: list[Matrix] = []
     for count, order in (rows.shape for rows in own.groups):
         group = np.empty((size + 1, count, order, order), model.smooth.dtype)
         for k, stack in enumerate(each for each in stacks if each.shape[-1] == order):
             group[:-1, k] = stack if model.is_complex else stack.real
         group[-1] = np.eye(order)
-        matrices.append(group)
+        is_large = count == 1 and size > order**2 / 8 > _LEAST_SPARSE and not model.is_complex
+        if is_large and np.count_nonzero(group) < size * order:
+            positions, weights = triangle(order, False)
+            matrices.append(csr_array(group.reshape(size + 1, -1)[:, positions] * weights))
+        else:
+            matrices.append(group)
     return Table(matrices, np.vstack([plain, np.zeros(own.plain)]), scales)
 
 
@@ -170,12 +178,12 @@ def _independent(equal: Array, rows: Array, offset: Array, scales: Array) -> Equ
     contradiction, offset = np.zeros(len(offset)), offset[equal]
     if not len(rows):
         return Equalities(equal, equal, np.zeros((0, 0)), contradiction)
-    triangle, order = scipy.linalg.qr(rows.T * scales, mode="r", pivoting=True, check_finite=False)
-    rank = int((np.abs(triangle.diagonal()) > _DEPENDENT).sum())
+    upper, order = scipy.linalg.qr(rows.T * scales, mode="r", pivoting=True, check_finite=False)
+    rank = int((np.abs(upper.diagonal()) > _DEPENDENT).sum())
     chosen, scales = order[:rank], np.where(scales > 0, scales, 1)
     # Each scaled row as a combination of the chosen ones.
     mixes = np.empty((len(rows), rank))
-    mixes[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+    mixes[order] = scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank]).T
     errors = scales * offset - mixes @ (scales * offset)[chosen]
     errors[chosen] = 0
     errors[chosen] = -errors @ mixes

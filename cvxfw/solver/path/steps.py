@@ -28,14 +28,20 @@ class PathTuning:
     traced_cost: float = 4e6
     #: A whole path of this cost comes before any attempt on the factor, for a composite model.
     cheap: float = 6e9
+    #: Beyond that, the factor gets this share of the path's work first. Kinks favour the path.
+    composite_share: float = 0.3
     #: Plain variables have no barrier. They are damped as if one stood this many sizes away, which
     #: keeps the steps finite where they are redundant.
     plain_reach: float = 1e2
     #: A guess that gets less far than this is scaled down before it corrects the step. Its square
     #: would swamp all else.
     trusted_guess: float = 0.5
-    #: The share of the way to the cones' boundary that a step may go.
-    to_boundary: float = 0.98
+    #: A step shorter than `full_step` is corrected again, so many times at most.
+    correctors: int = 2
+    full_step: float = 0.9
+    #: The share of the way to the cones' boundary that a step may go: after a guess that got
+    #: nowhere, and after one that went the whole way.
+    to_boundary: tuple[float, float] = (0.9, 0.99)
     #: A step is halved until g's gradient departs from what its Hessian promised by no more than
     #: this many times the distance to the boundary.
     most_departure: float = 2.0
@@ -80,7 +86,7 @@ def step_cost(model: Model) -> float:
     if unknowns > TUNING.most_unknowns or size * squares * parts > TUNING.most_numbers:
         return np.inf
     traced = 0 if model.objective.has_exact_hessian else TUNING.traced_cost * unknowns
-    dense = size * (2 * parts**2 * (orders**3).sum() + 100 * squares + 2 * unknowns**2)
+    dense = size * (2 * parts**2 * (orders**3).sum() + 100 * squares + unknowns**2)
     return float(TUNING.step_overhead + traced + dense)
 
 
@@ -183,7 +189,15 @@ class _Path:
             cones.aim(centring * mu, trust * guess.cones),
         )
         move = direction(max(1 - centring, TUNING.short_step), *aims)
-        length = self._shortened(move, self._longest(move, TUNING.to_boundary), curved, slope)
+        share = float(np.interp(reached, (0, 1), TUNING.to_boundary))
+        length = self._longest(move, share)
+        for _ in range(TUNING.correctors if length < TUNING.full_step else 0):
+            aims = blocks.aim(centring * mu, move.blocks), cones.aim(centring * mu, move.cones)
+            better = direction(max(1 - centring, TUNING.short_step), *aims)
+            if (longer := self._longest(better, share)) <= length:
+                break
+            move, length = better, longer
+        length = self._shortened(move, length, curved, slope)
         self._plain = self._plain + length * move.unknowns[size:]
         self._epigraphs = self._epigraphs + length * move.epigraphs
         self._equality_duals = self._equality_duals + length * move.equality_duals

@@ -7,16 +7,20 @@ from scipy.linalg.lapack import dtpqrt, dtrtrs
 from scipy.sparse import csr_array
 
 from cvxfw.arrays import Array
+from cvxfw.threads import blas_threads
 
 #: Equalities that the scaling has made dependent are relaxed by this share of their length.
 _RELAXATION = 1e-14
 _BLOCK = 32
+#: From this many multiply-adds on, rows whose squares are below `_MILD` times the diagonal's go
+#: through their Gram matrix, which is several times faster and keeps half the digits.
+_LARGE, _MILD = 1e8, 1e7
 
 
 class NewtonSystem:
     """(D² + Bᵀ B) x + Eᵀ y = f and E x = g, for a diagonal D.
 
-    The rows of B span twenty decades near the optimum, so that Bᵀ B is never formed.
+    The rows of B span twenty decades near the optimum, so that Bᵀ B is not formed whole.
     """
 
     def __init__(self, diagonal: Array, soft: Array, hard: Array) -> None:
@@ -97,7 +101,18 @@ def _triangle(diagonal: Array, rows: Array) -> Array:
     """The R in a QR of diag(diagonal) stacked on `rows`; a vector if it is diagonal."""
     if not rows.size:
         return diagonal
-    return np.asarray(dtpqrt(0, min(_BLOCK, len(diagonal)), np.diag(diagonal), rows)[0])
+    top = np.diag(diagonal)
+    if rows.size * len(diagonal) < _LARGE:
+        return np.asarray(dtpqrt(0, min(_BLOCK, len(diagonal)), top, rows)[0])
+    with blas_threads(True):
+        relative = rows / diagonal
+        is_mild = np.vecdot(relative, relative) < _MILD
+        if is_mild.any():
+            mild = relative[is_mild]
+            top = np.linalg.cholesky(mild.T @ mild + np.eye(len(diagonal))).T * diagonal
+        return (
+            top if is_mild.all() else dtpqrt(0, min(2 * _BLOCK, len(top)), top, rows[~is_mild])[0]
+        )
 
 
 def _solved(triangle: Array, right: Array, is_transposed: bool) -> Array:

@@ -11,10 +11,12 @@ from cvxfw.model.point import Point
 from cvxfw.records import Refinement
 from cvxfw.solver.events import Descent
 from cvxfw.solver.moves import Move
+from cvxfw.solver.refinement.by_block import BlockPreconditioner
 from cvxfw.solver.refinement.descent import descend
 from cvxfw.solver.refinement.drops import drop_columns, due_drop, surplus
 from cvxfw.solver.refinement.lbfgs import Lbfgs
 from cvxfw.solver.refinement.preconditioner import Preconditioner, typical_curvature
+from cvxfw.solver.refinement.slack import Slack, has_spare_trace
 from cvxfw.solver.refinement.tangent import Metrics, Tangent
 from cvxfw.solver.refinement.task import Refined, Task
 from cvxfw.solver.refinement.tuning import TUNING
@@ -58,6 +60,9 @@ class LbfgsRun:
         first_peek = TUNING.first_peek + TUNING.peek_spacing * cost
         at = self._interrupted or _Schedule(typical_curvature(face, settings.rng), first_peek)
         self._interrupted, began, interval = None, at.step, _look_interval(point)
+        partition = point.objective.operator.partition
+        next_model = at.step
+        precondition: Callable[[Array], Array]
         best, last_gain, next_look, gap = np.inf, at.step, at.step, np.nan
 
         def ended(**learnt: object) -> Refined:
@@ -91,20 +96,26 @@ class LbfgsRun:
                     task = replace(task, eigengap=max(outside, 0.0) if outside < np.inf else None)
                     if self._lacks_direction(face, outside, aim):
                         return ended()
-                precondition = tangent or Preconditioner(face, at.beta, at.beta)
+                if tangent or not partition:
+                    precondition = tangent or Preconditioner(face, at.beta, at.beta)
+                elif at.step >= next_model:
+                    next_model = at.step + TUNING.metric_life
+                    precondition = BlockPreconditioner(point, partition, settings.rng)
+                is_slack = partition and has_spare_trace(point)
+                chart = tangent or (Slack(point, precondition) if is_slack else None)
                 del face  # It would keep this point's measurements until the next look.
             memory = self._recalled(point)
             at.step += 1
             self._metrics.steps += 1
-            residual = tangent.residual(point) if tangent else point.residual
-            direction = memory.direction(2 * residual, precondition)
-            moved = descend(point, direction, tangent.outward if tangent else None)
+            residual = chart.residual(point) if chart else point.residual
+            direction = memory.direction(2 * residual, chart or precondition)
+            moved = descend(point, direction, chart.outward if chart else None)
             if moved is None:
                 self._memory = None
                 if not memory.count:
                     return ended()
                 continue
-            change = (tangent.residual(moved) if tangent else moved.residual) - residual
+            change = (chart.residual(moved) if chart else moved.residual) - residual
             memory.remember(moved.factor - point.factor, 2 * change)
             self._memory, size = (memory, moved.factor), norm(moved.residual)
             if size < TUNING.progress * best or point.value - moved.value > 1e-13 * abs(

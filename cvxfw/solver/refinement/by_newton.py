@@ -27,11 +27,16 @@ def by_newton(
     objective, settings = point.objective, task.settings
     work, idle, best, drop, is_solved = 0, 0, np.inf, None, False
     absolute, gap = newton.absolute_gradient(point)
+    measured_at = np.full(point.rank, np.inf)
     for _ in range(TUNING.most_newton_steps):
         if settings.is_late():
             break
         face = Face(point)
-        profile = None if is_direct else curvature_profile(face)
+        if not (
+            is_direct or np.allclose(np.log(face.weights), measured_at, 0, TUNING.profile_life)
+        ):
+            measured, measured_at = curvature_profile(face), np.log(face.weights)
+        profile = None if is_direct else measured(face.weights)
         if profile is None:
             columns = surplus(face, 0.0, TUNING.largest_newton_drop)
         else:

@@ -6,6 +6,7 @@ its place: that gives descent, and is the same at the optimum.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -14,6 +15,7 @@ from cvxfw.arrays import Array, dagger, inner, pack, unpack
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.solver.refinement.tuning import TUNING
+from cvxfw.threads import shared_product
 
 
 def direct_cost(objective: Objective, rank: int) -> float:
@@ -40,9 +42,7 @@ def direct_direction(point: Point, absolute: Array) -> Array:
     """Form the Hessian and factorise it."""
     objective, factor = point.objective, point.factor
     (n, rank), radial = factor.shape, pack(factor)
-    rows = objective.operator.jacobian(factor).astype(objective.dtype, copy=False)
-    jacobian = pack(rows).reshape(len(rows), len(radial)) - np.outer(point.z, radial)
-    hessian = 2 * objective.hessian(point.z)(jacobian.T) @ jacobian
+    hessian = 2 * _through_measurements(point, radial)
     if objective.is_complex:
         blocks = hessian.reshape(n, rank, 2, n, rank, 2)
         on_columns = np.einsum("ijakjb->jiakb", blocks)
@@ -63,6 +63,21 @@ def direct_direction(point: Point, absolute: Array) -> Array:
     return -point.residual
 
 
+def _through_measurements(point: Point, radial: Array) -> Array:
+    """Jᵀ ∇²g J, for the Jacobian J of half the measurements on the sphere."""
+    objective, curvature = point.objective, point.objective.hessian(point.z)
+    rows = objective.operator.jacobian(point.factor).astype(objective.dtype, copy=False)
+    flat = pack(rows).reshape(len(rows), len(radial))
+    if not objective.is_separable:
+        jacobian = flat - np.outer(point.z, radial)
+        return np.asarray(curvature(jacobian.T) @ jacobian)
+    # Inactive constraints, and hinges away from their kink, have no curvature.
+    diagonal = curvature(np.ones(len(rows)))
+    active = np.flatnonzero(diagonal > 0)
+    root = (flat[active] - np.outer(point.z[active], radial)) * np.sqrt(diagonal[active, None])
+    return np.asarray(root.T @ root)
+
+
 def iterative_direction(
     point: Point,
     absolute: Array | None,
@@ -72,7 +87,7 @@ def iterative_direction(
     """Conjugate gradients, cut short at negative curvature. Also returns the steps taken."""
     operator, factor = point.objective.operator, point.factor
     hessian = point.objective.hessian(point.z)
-    gradient_times = operator.adjoint(point.slope) if absolute is None else None
+    gradient_times = cache(lambda: operator.adjoint(point.slope))
 
     def tangent(direction: Array) -> Array:
         return direction - inner(factor, direction) * factor
@@ -82,9 +97,9 @@ def iterative_direction(
         product = operator.adjoint(4 * hessian(operator.pair(point.prepared, prepared)))(
             point.prepared
         )
-        if gradient_times is None:
-            return tangent(product + 2 * (absolute @ direction))
-        return tangent(product + 2 * (gradient_times(prepared) - point.level * direction))
+        if absolute is not None:
+            return tangent(product + 2 * shared_product(absolute, direction))
+        return tangent(product + 2 * (gradient_times()(prepared) - point.level * direction))
 
     solution, residual = np.zeros_like(factor), -2 * point.residual
     direction = tangent(precondition(residual))

@@ -5,6 +5,8 @@ mean of G − level outside. Moving it along eigenvector i has 2 h_ij (s_i + s_j
 curvature of f in entry (i, j) of X.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, inner
@@ -51,11 +53,11 @@ def typical_curvature(face: Face, rng: np.random.Generator) -> float:
     return curvature / squared if squared > 0 and 0 < curvature < np.inf else 0.0
 
 
-def curvature_profile(face: Face, samples: int = 8) -> Array:
+def curvature_profile(face: Face, samples: int = 8) -> Callable[[Array], Array]:
     """h, measured on a few eigenvectors and interpolated in the logarithm of their eigenvalues.
 
     For log det, entropy and their kin, h_ij is about a(s_i) b(s_j) when s_i ≥ s_j. The diagonal
-    and the row of the largest eigenvalue then determine it.
+    and the row of the largest eigenvalue then determine it. The result takes the eigenvalues.
     """
     point, operator = face.point, face.point.objective.operator
     hessian = point.objective.hessian(point.z)
@@ -78,10 +80,12 @@ def curvature_profile(face: Face, samples: int = 8) -> Array:
     measured = np.nan_to_num(measured, posinf=0.0)
     positive = measured[measured > 0]
     if not positive.size:
-        return np.zeros((len(logs), len(logs)))
-    diagonal, top = (
-        np.interp(logs, logs[chosen], np.log(np.maximum(column, positive.min())))
-        for column in measured.T
-    )
-    profile = np.exp((diagonal - top)[:, None] + top)
-    return np.tril(profile) + np.tril(profile, -1).T
+        return lambda weights: np.zeros((len(weights),) * 2)
+    columns = np.log(np.maximum(measured.T, positive.min()))
+
+    def interpolated(weights: Array) -> Array:
+        diagonal, top = (np.interp(np.log(weights), logs[chosen], own) for own in columns)
+        profile = np.exp((diagonal - top)[:, None] + top)
+        return np.tril(profile) + np.tril(profile, -1).T
+
+    return interpolated

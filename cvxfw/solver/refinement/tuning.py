@@ -67,6 +67,12 @@ class RefinementTuning:
     #: The least eigenvalue of a curvature matrix with unit diagonal.
     least_curvature: float = 1e-10
 
+    # Several variables
+    #: No direction of a block counts as softer than this share of its stiffest.
+    block_floor: float = 0.05
+    #: The slack takes up changes of the trace while it holds this share of it.
+    least_spare: float = 0.05
+
     # Drop steps
     #: A direction is surplus if its rate outweighs this share of its curvature times its weight.
     surplus: float = 0.7
@@ -93,6 +99,8 @@ class RefinementTuning:
     most_cg_steps: int = 400
     #: Measuring their preconditioner takes about this many products.
     profile_products: int = 8
+    #: It is measured again once the logarithm of an eigenvalue of X has moved this far.
+    profile_life: float = 0.5
     #: The pairs that L-BFGS keeps: more where a product costs ten times as much as they do.
     pairs: tuple[int, int] = (12, 40)
 
