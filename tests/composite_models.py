@@ -297,3 +297,23 @@ def outliers(rng):
 def outliers_under_a_norm(rng):
     L, S, M = psd(4), cp.Variable((4, 4)), draw(rng, 4, 4) ** 3
     return minimize(cp.norm(L + S - M, "fro") ** 2 + cp.trace(L) + 0.8 * cp.sum(cp.abs(S)))
+
+
+@model
+def cones_on_constants(rng):
+    X = psd(2)
+    cone = cp.SOC(cp.diag(X), cp.Constant(draw(rng, 3, 2)))
+    return minimize(cp.sum_squares(X), cone, cp.Constant(np.eye(2)) >> 0)
+
+
+@model
+def sensor_network(rng):
+    """Its value is small beside its terms, and is all in the kinks."""
+    Z, sensors, anchors = psd(7), rng.random((5, 2)), rng.random((3, 2))
+    errors = [
+        (v := np.r_[anchor, -np.eye(5)[k]]) @ Z @ v
+        - np.sum((anchor - sensor) ** 2) * rng.normal(1, 0.05)
+        for k, sensor in enumerate(sensors)
+        for anchor in anchors
+    ]
+    return minimize(sum(map(cp.abs, errors)), Z[:2, :2] == np.eye(2))

@@ -138,6 +138,10 @@ def unbounded_or_infeasible():
         "along an LMI": ("unbounded", minimize(-t, t * np.eye(2) >> np.ones((2, 2)))),
         "beyond a kink": ("unbounded", minimize(cp.norm1(X - 1) - 2 * cp.trace(X))),
         "within a limit": ("unbounded", minimize(-cp.trace(X), cp.log_det(X) >= 1)),
+        "short of overflow": (
+            "unbounded",
+            minimize(-cp.trace(X), cp.exp(X[0, 0] - 1) + cp.exp(-X[0, 0]) <= 2),
+        ),
         "two blocks": ("infeasible", minimize(cp.trace(X), cp.trace(X) + cp.trace(Y) == -1)),
         "a ball": ("infeasible", minimize(t, cp.norm(X + np.eye(2), "fro") <= 1, t >= X[0, 0])),
         "a budget": ("infeasible", minimize(0, cp.norm1(X) <= 0.9, cp.trace(X) == 1)),

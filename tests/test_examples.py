@@ -43,6 +43,8 @@ def run_example(monkeypatch, capsys):
         ("covariance_estimation", 0.25),
         ("process_tomography", 0.05),
         ("max_cut", 0.122),
+        ("robust_pca", 1e-3),
+        ("state_discrimination", 1e-5),
     ],
 )
 def test_applications_recover_their_truth(name, error, run_example):
@@ -105,7 +107,7 @@ def test_the_docs_name_every_option_and_public_name():
 def test_the_papers_figures_in_quick_mode(tmp_path):
     command = [sys.executable, "-m", "benchmarks.paper", "--quick", "--output", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
-    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert len(list(tmp_path.glob("*.png"))) == 4
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

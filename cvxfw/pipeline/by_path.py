@@ -11,6 +11,7 @@ from cvxfw.certificate.infeasibility import surplus
 from cvxfw.certificate.sizes import infeasibility
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
+from cvxfw.model.model import Model
 from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -60,7 +61,7 @@ def by_path(
         yield _progress(frame, station, Refinement.PATH, np.nan)
         if frame.is_late() or station.gap < TUNING.last_gap_share * first_gap:
             break
-        aim = tolerances.gap(station.value + model.constant, model.constant)
+        aim = tolerances.gap(_value(model, station), model.constant)
         aim *= 1 if is_slow else TUNING.tolerance_share
         if station.gap <= max(aim, TUNING.first_gap_share * first_gap):
             yield from _candidates(frame, station, tolerances)
@@ -92,10 +93,10 @@ def _start(frame: Frame, inside: Array) -> Array | None:
     model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
     assert model.units is not None
     natural = frame.congruence.contract(model.units[:, None] * model.partition.identities())
-    if model.has_objective and not model.trace.is_equality:
+    if model.terms and not model.trace.is_equality:
         # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
         natural *= (
-            max(reduced.objective.best_multiple(reduced.measure(natural), frame.is_late), 1) ** 0.5
+            max(reduced.smooth.best_multiple(reduced.measure(natural), frame.is_late), 1) ** 0.5
         )
     for base in (inside[:, :0], inside):
         for multiple in TUNING.multiples:
@@ -107,6 +108,11 @@ def _start(frame: Frame, inside: Array) -> Array | None:
             if reduced.objective.evaluate(reduced.measure(factor))[0] < np.inf:
                 return factor
     return None
+
+
+def _value(model: Model, station: Station) -> float:
+    kinks = sum(part.value(station.z[rows] + part.offset) for part, rows in model.parts)
+    return station.value + kinks + model.constant
 
 
 def _size(frame: Frame, start: Array) -> float:
@@ -145,7 +151,7 @@ def _rays(
 
 def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Iterator[Proposal]:
     pure = _purified(frame, station)
-    aim = tolerances.gap(station.value + frame.model.constant, frame.model.constant)
+    aim = tolerances.gap(_value(frame.model, station), frame.model.constant)
     yield _progress(frame, station, Step.OUTER, aim, pure)
     has_shrunk = np.count_nonzero(pure) < np.count_nonzero(station.factor)
     for factor in (pure, station.factor)[: 1 + has_shrunk]:
@@ -192,7 +198,5 @@ def _progress(
     frame: Frame, station: Station, step: Step | Refinement, aim: float, factor: Array | None = None
 ) -> Progress:
     factor = station.factor if factor is None else factor
-    model = frame.model
-    kinks = sum(part.value(station.z[rows] + part.offset) for part, rows in model.parts)
-    figures = Figures(station.value + kinks + model.constant, station.gap, np.nan, aim)
+    figures = Figures(_value(frame.model, station), station.gap, np.nan, aim)
     return Progress(step, figures, factor.shape[1], partial(_candidate, frame, station, factor))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.arrays import Array, unpack
+from cvxfw.arrays import Array, quotient, unpack
 from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
@@ -123,7 +123,12 @@ def _as_stated(placed: Placed, dual: Array, multipliers: Array) -> Array | float
     """The dual of the constraint, given that of its relation."""
     constraint: cp.Constraint = placed.relation.constraint
     if isinstance(constraint, cp.SOC):
-        size = constraint.args[1].size
-        tails = multipliers[placed.tails.rows] if placed.tails else np.zeros(size)
+        if placed.tails:
+            tails = multipliers[placed.tails.rows]
+        else:
+            # The norm of a constant is one, and has no rows.
+            given = np.reshape(constraint.args[1].value, (*constraint.args[1].shape, 1, 1)[:2])
+            given = given if constraint.axis else given.T
+            tails = quotient(given * dual.reshape(-1, 1), np.linalg.norm(given, axis=1)[:, None])
         return np.column_stack([dual.ravel(), -tails.reshape(dual.size, -1)])
     return dual if constraint.shape else dual.sum().item()

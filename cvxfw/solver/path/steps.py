@@ -198,11 +198,15 @@ class _Path:
                 break
             move, length = better, longer
         length = self._shortened(move, length, curved, slope)
-        self._plain = self._plain + length * move.unknowns[size:]
-        self._epigraphs = self._epigraphs + length * move.epigraphs
-        self._equality_duals = self._equality_duals + length * move.equality_duals
-        self._cones = cones.moved(length * move.cones)
-        self._place(blocks.moved(length * move.blocks))
+        lengths = np.array([[length], [length]])
+        if not (len(curved) or self._is_curved):
+            # With a linear objective, the primal and the dual side need not wait for each other.
+            lengths[:, 0] = [self._longest(move, share, [side]) for side in (0, 1)]
+        self._plain = self._plain + lengths[0] * move.unknowns[size:]
+        self._epigraphs = self._epigraphs + lengths[0] * move.epigraphs
+        self._equality_duals = self._equality_duals + lengths[1] * move.equality_duals
+        self._cones = cones.moved(lengths * move.cones)
+        self._place(blocks.moved(lengths * move.blocks))
         return length
 
     def _place(self, blocks: Cones) -> None:
@@ -243,8 +247,12 @@ class _Path:
             ]
         return np.concatenate([scaled[:0], *roots])
 
-    def _longest(self, move: _Direction, share: float) -> float:
-        steepest = max(self._blocks.steepness(move.blocks), self._cones.steepness(move.cones))
+    def _longest(
+        self, move: _Direction, share: float, sides: list[int] | slice = slice(None)
+    ) -> float:
+        steepest = max(
+            self._blocks.steepness(move.blocks[sides]), self._cones.steepness(move.cones[sides])
+        )
         return share / max(steepest, share)
 
     def _shortened(self, move: _Direction, length: float, curved: Array, slope: Array) -> float:
