@@ -1,4 +1,4 @@
-"""Smooth convex problems over PSD matrices, for CVXPY: `problem.solve(method="spectral_afw")`."""
+"""Convex problems over PSD matrices, for CVXPY: `problem.solve(method="spectral_afw")`."""
 
 import cvxpy as _cp
 
@@ -6,6 +6,7 @@ from cvxfw.api import method as _method
 from cvxfw.api.compiled import compile
 from cvxfw.api.cross_checking import cross_check
 from cvxfw.api.explaining import explain
+from cvxfw.api.keywords import Options
 from cvxfw.api.minimize import minimize
 from cvxfw.api.result import Result
 from cvxfw.atoms.entries import entries
@@ -14,8 +15,11 @@ from cvxfw.atoms.product_measurement import product_measurement
 from cvxfw.atoms.quad_forms import quad_forms
 from cvxfw.errors import NotSmoothError, UnsupportedProblemError
 
+__version__ = "0.2.0"
+
 __all__ = [
     "NotSmoothError",
+    "Options",
     "Result",
     "UnsupportedProblemError",
     "compile",

@@ -12,7 +12,7 @@ import pytest
 
 import cvxfw
 from benchmarks.instances import DATA, likelihood
-from cvxfw.api.options import Options
+from cvxfw.api.options import CheckedOptions
 from tests.helpers import needs_data, reference, solve, variable
 from tests.snippets import python_code
 
@@ -100,7 +100,10 @@ def test_the_code_in_the_docs(page):
 
 def test_the_docs_name_every_option_and_public_name():
     options, names = ((ROOT / "docs" / name).read_text() for name in ("options.md", "reference.md"))
-    assert [field.name for field in fields(Options) if f"`{field.name}`" not in options] == []
+    assert {"eps", *(field.name for field in fields(CheckedOptions))} == {
+        *cvxfw.Options.__annotations__
+    }
+    assert [name for name in cvxfw.Options.__annotations__ if f"`{name}`" not in options] == []
     assert [name for name in cvxfw.__all__ if f"::: cvxfw.{name}\n" not in names] == []
 
 

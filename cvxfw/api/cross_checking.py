@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +13,7 @@ from cvxpy.error import SolverError
 from scipy.sparse import issparse
 
 from cvxfw.api import method
+from cvxfw.api.keywords import Options
 from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
 from cvxfw.arrays import Array, norm
@@ -40,7 +41,9 @@ class CrossCheck(Viewable):
     solver : str
         The reference solver.
     status, reference_status : str
+        Our status, and the reference solver's.
     value, reference_value : float
+        Our optimal value, and the reference solver's.
     gap, reference_gap : float
         The reference's is the Frank-Wolfe gap at its matrix or, with further constraints or a
         kink, its distance to our dual bound. It is negative for some infeasible matrices.
@@ -49,7 +52,7 @@ class CrossCheck(Viewable):
     distance : float
         The Frobenius distance between the answers. It is not small if the optimum is not unique.
     reference_min_eigenvalue : float
-        Negative if the reference's matrix is not PSD.
+        The lowest eigenvalue of the matrices that should be PSD, in the reference's answer.
     """
 
     agrees: bool
@@ -83,14 +86,20 @@ class CrossCheck(Viewable):
 
 
 def cross_check(
-    problem: cp.Problem, solver: str = "CLARABEL", *, force: bool = False, **options: Any
+    problem: cp.Problem,
+    solver: str = "CLARABEL",
+    *,
+    force: bool = False,
+    **options: Unpack[Options],
 ) -> CrossCheck:
     """Solve with `spectral_afw` and with a conic solver. The problem keeps our answer.
 
     Parameters
     ----------
     problem : cvxpy.Problem
+        Any problem that `spectral_afw` accepts.
     solver : {"CLARABEL", "SCS"}
+        The reference solver.
     force : bool, default False
         Go on even if the conic solver is expected to take more than 4 GB.
     **options

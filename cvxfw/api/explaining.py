@@ -21,11 +21,12 @@ _SMALL_CONE = 20
 
 @dataclass(frozen=True, repr=False)
 class Explanation(Viewable):
-    """Shows as text or as HTML.
+    """The report of `explain`. It shows as text, or in a notebook as HTML.
 
     Attributes
     ----------
     accepted : bool
+        Whether `spectral_afw` takes the problem.
     reason : str
         Why the problem is refused; else empty.
     """

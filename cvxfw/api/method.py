@@ -8,15 +8,21 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.api.options import Options, checked_start, parse_options
+from cvxfw.api.options import CheckedOptions, parse_options
 from cvxfw.api.session import Session, warn
+from cvxfw.api.start import checked_start
 from cvxfw.api.write_back import store
 from cvxfw.arrays import DENSE_BYTES, Array
 from cvxfw.compiler.duals import dual_values
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain
-from cvxfw.compiler.values import start_from_values, variable_factors, variable_values
+from cvxfw.compiler.values import (
+    matrix_reading,
+    start_from_values,
+    variable_factors,
+    variable_values,
+)
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
 from cvxfw.report.log import heading, say
@@ -44,14 +50,15 @@ _memories: WeakKeyDictionary[cp.Problem, _Memory] = WeakKeyDictionary()
 def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     began = time.perf_counter()
     options = parse_options(given)
-    if solver is not None:
-        warn(f'solver={solver!r} has no effect with method="{METHOD_NAME}".')
     memory = _memories.setdefault(problem, _Memory())
     program = memory.compiler.compile(problem)
     start = _start(program, options, memory)
     compilation_time = time.perf_counter() - began
     if options.verbose:
         _log_compilation(program, compilation_time)
+        # Wrappers such as Qiskit Experiments pass one that their users never chose.
+        if solver is not None:
+            say(f'solver={solver!r} has no effect with method="{METHOD_NAME}".')
     with Session(options, program.sign, program.model.constraints is not None) as session:
         multipliers = memory.multipliers if options.warm_start and options.start is None else None
         program, solution = _solve_in_domains(problem, program, session, memory, start, multipliers)
@@ -72,7 +79,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
         memory.multipliers = verdict.slope[model.smooth.size :].copy()
     memory.values = values
     result = session.result(solution, factor, verdict.trace_bound < model.trace.bound)
-    result = replace(result, factors=factors)
+    result = replace(result, factors=factors, _matrix=matrix_reading(program.cone, values))
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
     if any(value is None for value in [*values.values(), *duals.values()]):
         warn(
@@ -84,7 +91,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     return cast(float, problem.value)
 
 
-def _start(program: Program, options: Options, memory: _Memory) -> Array | None:
+def _start(program: Program, options: CheckedOptions, memory: _Memory) -> Array | None:
     cone = program.cone
     if options.start is not None:
         if cone.matrix is None:

@@ -3,21 +3,27 @@
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from cvxfw.api.options import checked_start, parse_options
+from cvxfw.api.keywords import Options
+from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
 from cvxfw.api.session import Session, warn
+from cvxfw.api.start import checked_start
 from cvxfw.arrays import EPS, Array, Traced, gaussian, hermitian_part, inner, norm, private_rng
 from cvxfw.model.differentiated import of_dense_matrix
 from cvxfw.model.model import Model, Trace
-from cvxfw.model.tracing import ValueAndGradient, by_autograd
+from cvxfw.model.tracing import ValueAndGradient, by_autograd, is_traced, untraced
 from cvxfw.operators.whole import WholeMatrix
 
 #: The gradient is compared with central differences at these steps, and may be off by this share.
 _DIFFERENCE_STEPS, _MISMATCH = (1e-3, 1e-4), 1e-2
+_UNTRACEABLE = (
+    "autograd cannot differentiate fun. Write it with autograd.numpy in place of numpy, as in "
+    "autograd.numpy.linalg.slogdet, or pass gradient=."
+)
 
 
 def minimize(
@@ -27,7 +33,7 @@ def minimize(
     *,
     hermitian: bool = False,
     trace: float = 1.0,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise a smooth convex function over the n × n PSD matrices of a given trace.
 
@@ -39,18 +45,20 @@ def minimize(
         Takes a dense matrix to a real number; NaN or infinity outside its domain. Without
         `gradient`, it must be written in `autograd.numpy`.
     n : int
+        The order of the matrix.
     gradient : callable, optional
         Takes X to the matrix G with `df = Re tr(Gᴴ dX)`.
     hermitian : bool, default False
         Whether X is complex.
     trace : float, default 1
+        The trace of X.
     **options
         As for `problem.solve(method="spectral_afw")`.
 
     Returns
     -------
     Result
-        X is `result.factor @ result.factor.conj().T`.
+        The answer is its `matrix`.
     """
     settings = parse_options(options)
     if not isinstance(n, Integral) or n < 1:
@@ -96,8 +104,16 @@ def _real_number(fun: Callable[[Traced], Traced]) -> Callable[[Traced], Traced]:
     def checked(matrix: Traced) -> Traced:
         try:
             value = fun(matrix)
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError as error:
+            if is_traced(matrix) and "dimensional" in str(error):
+                raise TypeError(_UNTRACEABLE) from error
             return np.inf  # A singular matrix lies outside the domain of an inverse.
+        except (TypeError, ValueError, AttributeError) as error:
+            # If it works on a plain array, the fault is a function that autograd cannot follow.
+            if not is_traced(matrix):
+                raise
+            checked(untraced(matrix))
+            raise TypeError(_UNTRACEABLE) from error
         if (
             getattr(value, "shape", ()) != ()
             or getattr(value, "dtype", np.dtype(float)).kind == "c"

@@ -1,25 +1,26 @@
 """The solver's options, checked before any work."""
 
 import difflib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from math import inf
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.api.keywords import Algorithm
 from cvxfw.records import LiveRecord
 
-ALGORITHMS = ("afw", "away", "nodrop", "det", "noaway", "fw", "block", "spectral", "regularized")
+ALGORITHMS = get_args(Algorithm)
 _BLOCK_ALGORITHMS = ("block", "spectral")
+_NO_RANK = " No rank is needed: the solver finds it, and reports it as Result.rank."
 _MODES = ("gp", "qcp", "nlp", "requires_grad")
 _NEUTRAL = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class CheckedOptions:
     """`None` leaves the choice to the solver. `docs/options.md` describes each field."""
 
     eps_abs: float | None = None
@@ -49,10 +50,12 @@ class Options:
         _require_choice("step_rule", self.step_rule, ("exact", "quadratic_bound"))
         is_function = self.callback is None or callable(self.callback)
         _require(is_function, "callback", self.callback, "a function of one record")
-        if (self.block_rank is None) == (self.algorithm in _BLOCK_ALGORITHMS):
+        if self.block_rank is not None and self.algorithm not in _BLOCK_ALGORITHMS:
+            raise ValueError(f'block_rank is only for algorithm="block" or "spectral".{_NO_RANK}')
+        if self.block_rank is None and self.algorithm in _BLOCK_ALGORITHMS:
             raise ValueError(
-                'block_rank goes with algorithm="block" or "spectral", and both need it: '
-                "give the rank that you expect of the answer, or an upper bound."
+                f"algorithm={self.algorithm!r} needs block_rank: give the rank that you expect of "
+                "the answer, or an upper bound."
             )
 
     def _check_numbers(self) -> None:
@@ -73,12 +76,13 @@ class Options:
                 _require(is_number and holds(value), name, value, expected)
 
 
-def parse_options(given: dict[str, Any]) -> Options:
-    known = [field.name for field in fields(Options)] + ["eps"]
+def parse_options(given: Mapping[str, Any]) -> CheckedOptions:
+    known = [field.name for field in fields(CheckedOptions)] + ["eps"]
     given = _without_neutral(given)
     for name in given:
         if name not in known:
             hint = _suggestion(name, known) or f" The options are {', '.join(sorted(known))}."
+            hint = _NO_RANK if "rank" in name and "block" not in name else hint
             raise TypeError(f"spectral_afw has no option {name!r}.{hint}")
     settings = dict(given)
     if (eps := settings.pop("eps", None)) is not None:
@@ -89,10 +93,10 @@ def parse_options(given: dict[str, Any]) -> Options:
     # People write max_iters=1e5.
     if isinstance(limit := settings.get("max_iters"), float) and limit.is_integer():
         settings["max_iters"] = int(limit)
-    return Options(**settings)
+    return CheckedOptions(**settings)
 
 
-def _without_neutral(given: dict[str, Any]) -> dict[str, Any]:
+def _without_neutral(given: Mapping[str, Any]) -> dict[str, Any]:
     """Wrappers forward CVXPY's own keywords. Those that would change the problem must be off."""
     for name in _MODES:
         if given.get(name):
@@ -117,18 +121,3 @@ def _require_choice(name: str, value: object, choices: Collection[str]) -> None:
 def _suggestion(word: str, choices: Collection[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.55)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
-
-
-def checked_start(start: Any, n: int, is_complex: bool) -> Array:
-    """The option `start` as a factor of shape (n, r)."""
-    factor = np.asarray(start)
-    factor = factor[:, None] if factor.ndim == 1 else factor
-    kinds = "biufc" if is_complex else "biuf"
-    if factor.dtype.kind not in kinds or factor.ndim != 2 or len(factor) != n:
-        raise ValueError(
-            f"start must be a {'' if is_complex else 'real '}factor Y of shape ({n}, r), with "
-            f"X = Y Y^H, but it has shape {factor.shape} and type {factor.dtype}."
-        )
-    if not np.isfinite(factor).all() or not factor.any():
-        raise ValueError("start must be finite and not zero.")
-    return factor.astype(complex if is_complex else float)

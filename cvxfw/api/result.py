@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, dagger, hermitian_part
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Record, RefinementRecord
@@ -43,10 +43,15 @@ class Result(Viewable):
     factors : mapping
         From each variable that is PSD, or under `normNuc`, to its own factor. A batch of shape
         (k, n, n) has one of shape (k, n, rank).
+    matrix : ndarray
+        The answer as a dense matrix, built on request; None if there is no answer. With several
+        matrix variables it raises, and each variable's `value` serves.
     rank : int
+        The number of columns of `factor`.
     eigengap : float
-        The paper's δ: the gap above the lowest `rank` eigenvalues of the gradient. NaN at full
-        rank, and an estimate from above where the gradient is not formed as a matrix.
+        The distance from the lowest `rank` eigenvalues of the gradient to the next. A large one
+        means that the rank is stable under small changes of the data. NaN at full rank, and an
+        estimate from above where the gradient is not formed as a matrix.
     trace_bound : float
         The trace, or the bound on it, over which `gap` holds. The solver chooses it if the
         problem states none.
@@ -77,6 +82,25 @@ class Result(Viewable):
     factors: Mapping[Any, Array] = _NoFactors()
     _gradient_eigenvalues: Array = field(default_factory=lambda: np.zeros(0))
     _is_bound_chosen: bool = False
+    #: None if the matrix is Y Yᴴ, or its height if it is a corner of that. Else the matrix itself,
+    #: or a word where there is no one matrix.
+    _matrix: Array | int | str | None = None
+
+    @property
+    def matrix(self) -> Array | None:
+        if isinstance(self._matrix, str):
+            raise ValueError(
+                "This problem has no one matrix. Read each variable's value, or factors."
+            )
+        if self.status in ("infeasible", "unbounded"):
+            return None
+        if isinstance(self._matrix, int):
+            return self.factor[: self._matrix] @ dagger(self.factor[self._matrix :])
+        return (
+            hermitian_part(self.factor @ dagger(self.factor))
+            if self._matrix is None
+            else self._matrix
+        )
 
     @property
     def rank(self) -> int:
@@ -88,6 +112,7 @@ class Result(Viewable):
         Parameters
         ----------
         x : {"iteration", "time", "rank_one_updates"}
+            What the first two panels are drawn against.
         axes : four matplotlib axes, optional
             Pass what an earlier call returned, to compare several results.
         label : str, optional
@@ -95,7 +120,8 @@ class Result(Viewable):
 
         Returns
         -------
-        The four axes.
+        ndarray
+            The four axes.
         """
         weights = np.linalg.svd(self.factor, compute_uv=False) ** 2 if self.rank else np.zeros(0)
         eigenvalues = self._gradient_eigenvalues

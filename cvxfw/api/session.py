@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from types import FrameType
 
-from cvxfw.api.options import Options
+from cvxfw.api.options import CheckedOptions
 from cvxfw.api.result import Result, make_result
 from cvxfw.arrays import Array, private_rng
 from cvxfw.certificate.tolerance import Tolerances
@@ -25,7 +25,7 @@ _BETWEEN = ("cvxfw", "cvxpy", "contextlib")
 class Session:
     """A context in which models are solved on one clock, and into one history."""
 
-    def __init__(self, options: Options, sign: float, has_constraints: bool) -> None:
+    def __init__(self, options: CheckedOptions, sign: float, has_constraints: bool) -> None:
         if options.verbose:
             heading("Numerical solver")
             refinement = "with" if options.refine else "without"

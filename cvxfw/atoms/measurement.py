@@ -116,3 +116,12 @@ def as_matrix(function: str, operand: cp.Expression) -> cp.Expression:
     if matrix.ndim != 2:
         raise ValueError(f"{function} needs a matrix X, but its shape is {matrix.shape}.")
     return matrix
+
+
+def check_order(function: str, name: str, data: object, matrix: object) -> None:
+    if (
+        isinstance(data, cp.Expression)
+        and data.variables()
+        and not isinstance(matrix, cp.Expression)
+    ):
+        raise TypeError(f"{function} takes the data first: write {function}({name}, X).")

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxfw.arrays import Array, Matrix
-from cvxfw.atoms.measurement import StructuredData, as_matrix, measure
+from cvxfw.atoms.measurement import StructuredData, as_matrix, check_order, measure
 from cvxfw.operators.pauli import PauliExpectations
 
 
@@ -60,6 +60,7 @@ def pauli_expectations(strings: Iterable[str], X: cp.Expression | ArrayLike) -> 
     cvxpy.Expression
         Real and affine in `X`, with one entry for each string.
     """
+    check_order("pauli_expectations", "strings", strings, X)
     matrix = as_matrix("pauli_expectations", X)
     qubits = matrix.shape[0].bit_length() - 1
     if qubits < 1 or matrix.shape != (2**qubits,) * 2:

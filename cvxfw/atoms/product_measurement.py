@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxfw.arrays import Array, Matrix
-from cvxfw.atoms.measurement import StructuredData, as_matrix, measure
+from cvxfw.atoms.measurement import StructuredData, as_matrix, check_order, measure
 from cvxfw.operators.product import ProductMeasurement
 
 
@@ -46,6 +46,7 @@ def product_measurement(povms: Sequence[ArrayLike], X: cp.Expression | ArrayLike
     cvxpy.Expression
         Real and affine in `X`, with one entry for each combination of outcomes.
     """
+    check_order("product_measurement", "povms", povms, X)
     matrix, arrays = as_matrix("product_measurement", X), [np.asarray(povm) for povm in povms]
     for position, povm in enumerate(arrays):
         name = f"povms[{position}] of product_measurement"

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxfw.arrays import Array, Matrix
-from cvxfw.atoms.measurement import MeasurementData, as_matrix, measure
+from cvxfw.atoms.measurement import MeasurementData, as_matrix, check_order, measure
 from cvxfw.operators.remote import is_remote
 from cvxfw.operators.rows import Rows
 from cvxfw.threads import blocks
@@ -49,6 +49,7 @@ def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> 
     A : array, sparse matrix, memory map or Dask array, shape (m, n)
         Held by reference, never copied. Row `i` is the vector `a_i`, which is conjugated.
     X : cvxpy.Expression, shape (n, k)
+        The matrix that is measured.
     B : like `A`, shape (m, k), optional
         By default `A`; the result is then real.
 
@@ -57,6 +58,7 @@ def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> 
     cvxpy.Expression
         Affine in `X`, of shape (m,).
     """
+    check_order("quad_forms", "A", A, X)
     matrix = as_matrix("quad_forms", X)
     left, right = _as_rows("A", A), None if B is None else _as_rows("B", B)
     partner = left if right is None else right

@@ -13,6 +13,7 @@ from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.domain.ties import is_self_adjoint
 from cvxfw.compiler.program import Program
 from cvxfw.operators.partition import Partition
+from cvxfw.reductions.shift import Shift
 
 Values = dict[int, Array | None]
 
@@ -88,6 +89,22 @@ def variable_factors(
             own = factor[layout.lifts.get(variable.id, slice(first, first + n))]
         factors[variable] = _narrowest(own, variable.is_complex())
     return factors
+
+
+def matrix_reading(cone: Cone, values: Values) -> Array | int | str | None:
+    """How `Result.matrix` follows from the factor: see there."""
+    if cone.matrix is None and len(cone.primary) != 1:
+        return "several"
+    first = cone.primary[0]
+    if first.id in cone.layout.lifts:
+        return int(first.shape[0])
+    is_plain = (
+        isinstance(cone.matrix, Shift) and cone.matrix.floor is None and cone.matrix.orientation > 0
+    )
+    if is_plain or (cone.matrix is None and first.ndim == 2 and cone.layout.whole(first)):
+        return None
+    known = [own for variable in cone.primary if (own := values.get(variable.id)) is not None]
+    return None if not known else known[0].copy() if len(known) == 1 else known[0] + 1j * known[1]
 
 
 def _narrowest(factors: Array, is_complex: bool) -> Array:

@@ -10,7 +10,7 @@ from cvxfw.records import Record, RefinementRecord, Step
 
 _MARKERS = dict(zip(Step, "*vo^sDPXh", strict=True))
 _MOST_MARKERS = 120
-_REFINEMENT = "refinement (estimate)"
+_REFINEMENT, _INFEASIBILITY = "refinement (estimate)", "infeasibility"
 #: matplotlib is optional, so that its type cannot be named.
 Axes: TypeAlias = Any
 
@@ -35,7 +35,7 @@ def plot_run(
             "Result.plot needs matplotlib. Install it, or the extra cvxfw[plot]."
         ) from error
     if axes is None:
-        axes = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
+        axes = pyplot.subplots(2, 2, figsize=(9, 7), layout="constrained")[1]
     if np.size(axes) != 4:
         raise ValueError("axes must hold four axes, such as those that an earlier plot() returned.")
     gap, rank, spectrum, gradient = np.ravel(axes)
@@ -43,6 +43,7 @@ def plot_run(
     colour = _draw_gap(gap, positions, history, label)
     between = _positions_between(refinement, x)
     _draw_refinement(gap, between, refinement, colour)
+    _draw_infeasibility(gap, positions, history, colour)
     steps: list[Record | RefinementRecord] = [*history, *refinement]
     order = np.argsort([record.time for record in steps], kind="stable")
     ranks = np.array([record.rank for record in steps])[order]
@@ -51,8 +52,7 @@ def plot_run(
         np.r_[positions, between][order], ranks, color=colour, drawstyle="steps-post", marker=marker
     )
     if history:
-        for text in gap.legend(fontsize=8, ncols=2, frameon=False).get_texts():
-            text.set_parse_math(False)
+        _legend_below(gap)
     spectrum.semilogy(np.arange(len(weights)) + 1, weights, "o", color=colour, markersize=4)
     _draw_gradient(gradient, eigenvalues, len(weights), eigengap, colour)
 
@@ -91,6 +91,30 @@ def _draw_gap(panel: Axes, positions: Array, history: Sequence[Record], label: s
     return colour
 
 
+def _draw_infeasibility(
+    panel: Axes, positions: Array, history: Sequence[Record], colour: str
+) -> None:
+    violations = np.array([record.infeasibility for record in history])
+    if (is_known := violations > 0).any():
+        panel.plot(
+            positions[is_known],
+            violations[is_known],
+            "x--",
+            color=colour,
+            linewidth=0.8,
+            markersize=4,
+        )
+        if _INFEASIBILITY not in panel.get_legend_handles_labels()[1]:
+            panel.plot([], [], "x--", color="grey", linewidth=0.8, label=_INFEASIBILITY)
+
+
+def _legend_below(panel: Axes) -> None:
+    """Outside the panel, where it can cover no data."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
+    for text in panel.legend(fontsize=8, ncols=3, frameon=False, **place).get_texts():
+        text.set_parse_math(False)
+
+
 def _positions_between(refinement: Sequence[RefinementRecord], x: str) -> Array:
     """The steps that refine iteration k are spread evenly between k − 1 and k."""
     if x != "iteration":
@@ -118,4 +142,4 @@ def _draw_gradient(
     panel.plot(np.arange(len(shown)) + 1, shown, "o", color=colour, markersize=4)
     if text and 0 < rank < len(shown):
         panel.vlines(rank + 0.5, shown[rank - 1], shown[rank], color=colour, label=text)
-        panel.legend(fontsize=8, frameon=False, loc="upper left")
+        _legend_below(panel)

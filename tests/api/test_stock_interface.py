@@ -206,9 +206,9 @@ def test_ctrl_c_in_the_middle_of_an_iteration(calls, name, monkeypatch):
     assert problem.value == pytest.approx(problem.objective.value)
 
 
-def test_solver_is_accepted_with_a_warning():
-    with pytest.warns(UserWarning, match="no effect"):
-        assert solve(build(), solver=cp.SCS).status == "optimal"
+def test_solver_is_accepted_with_a_line_in_the_log(capsys):
+    assert solve(build(), solver=cp.SCS, verbose=True).status == "optimal"
+    assert "has no effect" in capsys.readouterr().out
 
 
 def test_no_conic_solver_is_called(monkeypatch):

@@ -58,8 +58,7 @@ def test_the_options(options):
 
 
 def test_solver_may_be_passed():
-    with pytest.warns(UserWarning, match="no effect"):
-        assert solved(solver="SCS")[1].status == "optimal"
+    assert solved(solver="SCS")[1].status == "optimal"
 
 
 def test_the_result():

@@ -128,3 +128,20 @@ def test_refinement_shows_in_the_plot():
     estimates = [step.estimated_gap for step in result.refinement if step.estimated_gap > 0]
     assert len(estimates) > 3
     assert estimates in [list(line.get_ydata()) for line in axes[0, 0].lines]
+
+
+@pytest.mark.extras
+def test_a_constrained_plot_shows_the_infeasibility_and_hides_nothing():
+    from matplotlib.figure import Figure
+
+    X = cp.Variable((30, 30), PSD=True)
+    target = np.random.default_rng(0).standard_normal((30, 30))
+    result = solve(cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [X[0] == 0.3]))
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    axes = result.plot(axes=figure.subplots(2, 2)).ravel()
+    violations = [record.infeasibility for record in result.history if record.infeasibility > 0]
+    assert violations in [list(line.get_ydata()) for line in axes[0].lines]
+    figure.draw_without_rendering()
+    legends = [panel.get_legend().get_window_extent() for panel in axes if panel.get_legend()]
+    assert legends
+    assert not any(box.overlaps(panel.get_window_extent()) for box in legends for panel in axes)
