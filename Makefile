@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare soak cvxpy-suite paper package
+.PHONY: demo test lint docs bench compare soak cvxpy-suite qiskit paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,11 @@ soak: .venv/dev
 
 cvxpy-suite: .venv/dev
 	$(BIN)/python -m benchmarks.cvxpy_suite
+
+qiskit: .venv/core
+	$(PYTHON) -m venv .venv/qiskit
+	.venv/qiskit/bin/python -m pip install --quiet --editable . pytest qiskit-aer qiskit-experiments
+	.venv/qiskit/bin/python -m pytest integration
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper

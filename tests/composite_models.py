@@ -317,3 +317,15 @@ def sensor_network(rng):
         for anchor in anchors
     ]
     return minimize(sum(map(cp.abs, errors)), Z[:2, :2] == np.eye(2))
+
+
+@model
+def real_and_imaginary_pairs(rng):
+    """As Qiskit Experiments writes a conditional fit."""
+    constraints, misfit, total = [], 0, 0
+    for _ in range(2):
+        R, J, target = cp.Variable((3, 3)), cp.Variable((3, 3)), draw(rng, 3, 3, complex=True)
+        constraints += [R == R.T, J == -J.T, cp.bmat([[R, -J], [J, R]]) >> 0]
+        misfit += cp.sum_squares(R - target.real) + cp.sum_squares(J - target.imag)
+        total += cp.trace(R)
+    return minimize(misfit, total == 1, *constraints)

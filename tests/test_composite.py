@@ -11,6 +11,7 @@ import cvxfw
 from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Farkas
+from cvxfw.operators.partition import Partition
 from cvxfw.reductions.equilibration import equilibrated
 from cvxfw.solver.path import steps
 from tests.composite_models import MODELS, state
@@ -78,6 +79,11 @@ def test_each_matrix_has_its_factor(name):
 )
 def test_presolve_leaves_one_matrix(name):
     assert Compiler().compile(build(name)).model.operator.partition is None
+
+
+def test_real_and_imaginary_pairs_become_hermitian_blocks():
+    model = Compiler().compile(build("real_and_imaginary_pairs")).model
+    assert (model.partition, model.is_complex, model.dualized) == (Partition(0, (3, 3)), True, [])
 
 
 def test_one_matrix_has_its_factor_in_both_places():

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.extras
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+PAGES.remove(ROOT / "docs" / "qiskit.md")  # `make qiskit` runs it.
 
 
 @pytest.fixture

@@ -74,6 +74,8 @@ def _block_duals(program: Program, slope: Array, lowest: float, zeros: Duals) ->
     for key, blocks in wanted.items():
         own = [hermitian_part(slack[partition.spans[k], : partition.orders[k]]) for k in blocks]
         like = np.asarray(zeros[key])
+        if len(own[0]) < like.shape[-1]:
+            own = [np.block([[own[0].real, -own[0].imag], [own[0].imag, own[0].real]]) / 2]
         dual = np.reshape(own, like.shape)
         duals[key] = dual.astype(complex) if np.iscomplexobj(like) else dual.real
     return duals
@@ -100,21 +102,22 @@ def _definition_duals(program: Program, slope: Array, multipliers: Array) -> Dua
 
 
 def _symmetry_duals(program: Program, slope: Array, multipliers: Array) -> Duals:
-    """Those of one variable share the work of cancelling the skew part of its gradient."""
+    """Those of one variable together cancel the part of its gradient that they forbid."""
     duals, symmetries = Duals(), program.cone.consumed.symmetries
     counts = Counter(constraint.variables()[0].id for constraint, _ in symmetries)
-    for constraint, sign in symmetries:
-        variable = constraint.variables()[0]
-        if not fits_densely((4, *variable.shape), variable.is_complex()):
-            duals[constraint.id] = None
-        elif is_self_adjoint(variable):
-            duals[constraint.id] = np.zeros(
-                variable.shape, complex if variable.is_complex() else float
-            )
-        else:
-            forms = program.weighted_forms(slope, multipliers)
-            gradient = reduce(np.add, (variable_gradient(*form, variable) for form in forms))
-            duals[constraint.id] = sign * (dagger(gradient) - gradient) / (4 * counts[variable.id])
+    for stated, mirror in ((symmetries, 1), (program.cone.consumed.skews, -1)):
+        for constraint, sign in stated:
+            variable = constraint.variables()[0]
+            if not fits_densely((4, *variable.shape), variable.is_complex()):
+                duals[constraint.id] = None
+                continue
+            gradient = np.zeros(variable.shape, complex if variable.is_complex() else float)
+            for form in (
+                () if is_self_adjoint(variable) else program.weighted_forms(slope, multipliers)
+            ):
+                gradient += variable_gradient(*form, variable)
+            share = sign / 4 / max(counts[variable.id], 1)
+            duals[constraint.id] = share * (mirror * dagger(gradient) - gradient)
     return duals
 
 

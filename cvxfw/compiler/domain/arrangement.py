@@ -14,7 +14,7 @@ from cvxfw.compiler.domain.cone import Cone, Consumed
 from cvxfw.compiler.domain.psd_statements import Statement, evaluate
 from cvxfw.compiler.domain.spots import Spots
 from cvxfw.compiler.domain.statements import Relation, Statements, symmetry_sign
-from cvxfw.compiler.domain.summands import Cell, Isolated, cells, isolations
+from cvxfw.compiler.domain.summands import Cell, Isolated, cells, isolations, skew_sign, split_parts
 from cvxfw.compiler.domain.ties import is_self_adjoint
 from cvxfw.reductions.blocks import BlockDiagonal
 from cvxfw.reductions.nuclear import NuclearLift
@@ -33,7 +33,7 @@ def arrange(
     for variable in nuclear:
         if not (variable.id in bare and variable.id in arranger.spots.symmetries):
             arranger.lift(variable)
-    for take in (arranger.as_grid, arranger.as_block, arranger.as_definition):
+    for take in (arranger.as_split, arranger.as_grid, arranger.as_block, arranger.as_definition):
         statements = [statement for statement in statements if not take(statement)]
     for statement in implied:
         _ = arranger.as_block(statement) or arranger.as_definition(statement)
@@ -88,12 +88,35 @@ class _Arranger:
         if not self._is_open(variable):
             return variable.id in self._matrices and variable.id not in self.spots.definitions
         n, self._matrices[variable.id] = variable.shape[-1], variable
-        firsts = [self._block(statement).start for _ in range(variable.size // n**2)]
+        firsts = [
+            self._block(statement, n, variable.is_complex()).start
+            for _ in range(variable.size // n**2)
+        ]
         if variable.ndim == 2:
             self.spots.corners[variable.id] = [(firsts[0], firsts[0])]
         else:
             rows, cols = (np.add.outer(firsts, own) for own in np.indices((n, n)))
             self.spots.positions[variable.id] = rows, cols
+        return True
+
+    def as_split(self, statement: Statement) -> bool:
+        """[[R, −J], [J, R]] ⪰ 0, with R = Rᵀ and J = −Jᵀ, is the Hermitian block R + iJ."""
+        whole = statement.only_term(self._constants)
+        if whole is None or whole.ndim != 2 or (parts := split_parts(whole)) is None:
+            return False
+        real, imaginary = parts
+        stated = (own for own in self.relations if own.is_equality and own.constraint is not None)
+        signed = ((own, skew_sign(own.expression, imaginary, self._constants)) for own in stated)
+        skew, sign = next((pair for pair in signed if pair[1]), (None, 0.0))
+        is_able = real.id in self.spots.symmetries and imaginary.id not in self.spots.symmetries
+        if skew is None or not (is_able and all(map(self._is_open, parts))):
+            return False
+        first = self._block(statement, real.shape[0], True).start
+        self.spots.corners |= {own.id: [(first, first)] for own in parts}
+        self.spots.imaginary.add(imaginary.id)
+        self._matrices[real.id] = real
+        self.relations.remove(skew)
+        self._consumed.skews.append((skew.constraint, sign))
         return True
 
     def as_grid(self, statement: Statement) -> bool:
@@ -193,11 +216,10 @@ class _Arranger:
         value = evaluate(expression, values, self._constants)
         return norm(value - value.conj().mT) <= _HERMITIAN * norm(value)
 
-    def _block(self, statement: Statement) -> slice:
-        expression = statement.expression
+    def _block(self, statement: Statement, order: int, is_complex: bool) -> slice:
         if isinstance(statement.owner, cp.Constraint):
             self._consumed.blocks.setdefault(statement.owner.id, []).append(len(self.spots.orders))
-        return self.spots.new_block(expression.shape[-1], expression.is_complex())
+        return self.spots.new_block(order, is_complex)
 
     def _new_variable(self, like: cp.Expression) -> cp.Variable:
         self._variables.append(cp.Variable(like.shape, complex=like.is_complex()))
@@ -205,6 +227,7 @@ class _Arranger:
 
     def _new_matrix(self, statement: Statement) -> tuple[cp.Variable, int]:
         """A variable for the statement's own block, and the block's first row."""
-        matrix, first = self._new_variable(statement.expression), self._block(statement).start
+        matrix = self._new_variable(statement.expression)
+        first = self._block(statement, matrix.shape[0], matrix.is_complex()).start
         self.spots.corners[matrix.id], self.spots.symmetries[matrix.id] = [(first, first)], 1.0
         return matrix, first

@@ -27,7 +27,9 @@ class Consumed:
     blocks: dict[int, list[int]] = field(default_factory=dict)
     #: An equality, the variable that it defines, and that variable's multiple in it.
     equalities: list[tuple[cp.Constraint, cp.Variable, float]] = field(default_factory=list)
+    #: V == V.H and V == −V.T, each with the sign of V in its expression.
     symmetries: list[tuple[cp.Constraint, float]] = field(default_factory=list)
+    skews: list[tuple[cp.Constraint, float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,9 @@ class Spots:
     is_complex: bool = False
     #: A variable is the mean of the submatrices that begin at these corners.
     corners: dict[int, list[tuple[int, int]]] = field(default_factory=dict)
-    #: Or it has a row and a column for each entry.
+    #: These variables are the imaginary part of theirs.
+    imaginary: set[int] = field(default_factory=set)
+    #: A scattered variable has a row and a column for each entry.
     positions: dict[int, tuple[Array, Array]] = field(default_factory=dict)
     lifts: dict[int, slice] = field(default_factory=dict)
     definitions: dict[int, cp.Expression] = field(default_factory=dict)
@@ -67,7 +69,10 @@ class Spots:
         corners = self.corners[variable.id]
         flags = (False, True) if self.is_complex and not variable.is_complex() else (False,)
         share = 1 / len(corners) / len(flags)
-        parts = (Part(share, i + first, j + first, flag) for i, j in corners for flag in flags)
+        shares = (-1j * share, 1j * share) if variable.id in self.imaginary else (share, share)
+        parts = (
+            Part(shares[flag], i + first, j + first, flag) for i, j in corners for flag in flags
+        )
         return Placement(variable, tuple(parts))
 
     def _plain(self, variable: cp.Variable, count: int) -> tuple[Scattered, int]:

@@ -47,6 +47,17 @@ def isolations(expression: cp.Expression, constants: Constants) -> Iterator[Isol
             yield Isolated(found[0], sign * found[1], terms[:k] + terms[k + 1 :])
 
 
+def skew_sign(expression: cp.Expression, variable: cp.Variable, constants: Constants) -> float:
+    """s if the expression is s (V + Vᵀ), and otherwise 0."""
+    terms = [(sign, term) for sign, term in summands(expression) if not term.is_constant()]
+    if len(terms) != 2 or terms[0][0] != terms[1][0]:
+        return 0.0
+    plain, other = sorted((term for _, term in terms), key=lambda term: term is not variable)
+    is_pair = plain is variable and type(other) is cp.transpose and other.args[0] is variable
+    fixed = (term for _, term in summands(expression) if term.is_constant())
+    return terms[0][0] if is_pair and not any(constants.dense(own).any() for own in fixed) else 0.0
+
+
 class Cell(NamedTuple):
     """`node` fills the `height` rows and `width` columns from (`row`, `col`) on."""
 
@@ -82,3 +93,15 @@ def cells(node: cp.Expression, row: int = 0, col: int = 0) -> Iterator[Cell]:
             row += arg.size // width
         else:
             col += arg.size // height
+
+
+def split_parts(whole: cp.Expression) -> tuple[cp.Variable, cp.Variable] | None:
+    """R and J, if the block matrix is [[R, −J], [J, R]] for real variables."""
+    grid = {(cell.row, cell.col): cell.node for cell in cells(whole)}
+    n = whole.shape[0] // 2
+    if whole.is_complex() or set(grid) != {(0, 0), (0, n), (n, 0), (n, n)}:
+        return None
+    real, imaginary, negated = grid[0, 0], grid[n, 0], grid[0, n]
+    are_variables = isinstance(real, cp.Variable) and isinstance(imaginary, cp.Variable)
+    is_mirrored = type(negated) is NegExpression and negated.args[0] is imaginary
+    return (real, imaginary) if are_variables and is_mirrored and grid[n, n] is real else None
