@@ -159,7 +159,7 @@ def test_a_norm_whose_residual_reaches_zero():
 def test_a_start_at_the_edge_of_the_domain_is_not_called_optimal():
     X = psd(2)
     problem = minimize(-cp.log(1 - X[0, 0]) - cp.log(X[0, 0]), cp.trace(X) == 1)
-    result = solve(problem, start=np.diag([1, 2e-7]), refine=False)
+    result = solve(problem, start=[[0, 1], [2e-7, 0]], refine=False)
     assert result.value == pytest.approx(np.log(4), abs=1e-5)
 
 
