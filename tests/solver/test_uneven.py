@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import instances
 from benchmarks.workloads import PsdCompletion
+from cvxfw import quad_forms
 from tests.helpers import reference, solve
 from tests.models import draw, hermitian
 
@@ -17,6 +18,25 @@ def test_uneven_rows_take_few_steps(uneven):
     value, gap, _ = instance.certificate(result.factor)
     assert gap <= 1e-6 * value
     assert len(result.refinement) < 100
+
+
+@pytest.mark.parametrize("trace", ["penalised", "loosely bounded"])
+@pytest.mark.parametrize("columns", ["dead", "repeated"])
+def test_directions_that_no_row_measures_take_few_steps(columns, trace):
+    rng = np.random.default_rng(0)
+    live = rng.standard_normal((6000, 67)) * np.logspace(0, -1, 67) + 0.5
+    A = np.c_[live, live[:, :3] * (columns == "repeated")]
+    b = np.sum((live @ draw(rng, 67, 3)) ** 2, axis=1) / 67 + 0.1 * rng.standard_normal(6000)
+    X, price = cp.Variable((70, 70), PSD=True), 0.01 * (trace == "penalised")
+    fit = cp.sum_squares(quad_forms(A, X) - b) / 6000
+    limits = [] if price else [cp.trace(X) <= 200]
+    result = solve(cp.Problem(cp.Minimize(fit + price * cp.trace(X)), limits))
+    residuals = np.sum((A @ result.factor) ** 2, axis=1) - b
+    gradient = (A.T * residuals) @ A / 3000 + price * np.eye(70)
+    assert result.status == "optimal"
+    assert np.linalg.eigvalsh(gradient)[0] > -1e-6
+    assert abs(np.vdot(gradient, X.value)) < 1e-6
+    assert len(result.refinement) < 200
 
 
 def test_popular_rows_take_few_steps():

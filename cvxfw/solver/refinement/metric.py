@@ -76,15 +76,22 @@ def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool)
         if not (norm(product) * norm(probes)) ** 2 > least:
             return None
     matrix = operator.matrix(weights)
+    shifted = operator.matrix(point.slope) - level * np.eye(objective.n)
     # Columns may differ by more decades than eigenvalues can resolve.
     scales = np.sqrt(np.abs(matrix.diagonal()))
     if not 0 < scales.max() < np.inf:
         return None
-    scales = np.where(scales > 0, scales, TUNING.least_curvature**0.5 * scales[scales > 0].min())
+    scales[scales == 0] = scales.max()
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
-    roots = np.sqrt(np.maximum(np.abs(values), TUNING.least_curvature))
+    # What no row measures, such as the slack or the difference of two equal columns, counts as one
+    # more column of the usual weight. A curvature near zero would turn rounding into long moves.
+    if (is_unseen := np.abs(values) <= TUNING.least_curvature).any():
+        unseen = vectors[:, is_unseen] * scales[:, None]
+        least = TUNING.least_spare * norm(unseen) ** 2 / is_unseen.sum()
+        mass = max(norm(dagger(unseen) @ point.factor) ** 2, least)
+        values[is_unseen] = (weights @ point.z) / (point.rank * mass)
+    roots = np.sqrt(np.abs(values))
     whitening = vectors / np.outer(scales, roots)
-    shifted = operator.matrix(point.slope) - level * np.eye(objective.n)
     rates, rotation = np.linalg.eigh(dagger(whitening) @ shifted @ whitening)
     inverse = dagger((vectors * np.outer(scales, roots)) @ rotation)
     return Metric(whitening @ rotation, inverse, rates)

@@ -17,8 +17,7 @@ class Slack:
 
     def __init__(self, point: Point, precondition: Callable[[Array], Array]) -> None:
         self._factor, self._precondition = point.factor, precondition
-        self.outward = np.zeros_like(point.factor)
-        self.outward[-1] = point.factor[-1] / norm(point.factor[-1]) ** 2
+        self.outward = along_slack(point.factor)
 
     def __call__(self, gradient: Array) -> Array:
         move = self._precondition(gradient - inner(self.outward, gradient) * self._factor)
@@ -27,6 +26,13 @@ class Slack:
     def residual(self, point: Point) -> Array:
         """G Y, since spare trace has no price."""
         return point.residual + point.level * point.factor
+
+
+def along_slack(factor: Array) -> Array:
+    """The move of the last row alone whose inner product with the factor is 1."""
+    move = np.zeros_like(factor)
+    move[-1] = factor[-1] / norm(factor[-1]) ** 2
+    return move
 
 
 def has_spare_trace(point: Point) -> bool:

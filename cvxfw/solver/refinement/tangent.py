@@ -7,6 +7,7 @@ from cvxfw.model.point import Point
 from cvxfw.solver.growth import LEAST_GROWTH, towards
 from cvxfw.solver.moves import Move
 from cvxfw.solver.refinement.metric import Metric, uneven_metric
+from cvxfw.solver.refinement.slack import along_slack, has_spare_trace
 from cvxfw.solver.refinement.tuning import TUNING
 from cvxfw.spectrum.gradient import lowest_eigenpairs
 from cvxfw.spectrum.implicit import krylov_ritz
@@ -21,6 +22,7 @@ class Tangent:
 
     def __init__(self, metric: Metric, point: Point) -> None:
         self._metric, self._factor = metric, point.factor
+        self._has_slack = has_spare_trace(point)
         whitened = metric.whitened(point.factor)
         weights, self._rotation = np.linalg.eigh(dagger(whitened) @ whitened)
         self._weights = np.maximum(weights, 1e-14 * weights[-1])
@@ -79,7 +81,7 @@ class Tangent:
         self._pulls = row_norms((metric.pulled(residual) @ self._rotation).T) / np.sqrt(weights)
         rates = np.maximum.outer(np.abs(metric.rates), self._pulls)
         self._curvatures = metric.stiffness * weights + 2 * rates
-        outward = self._solved(self._factor)
+        outward = (along_slack if self._has_slack else self._solved)(self._factor)
         self.outward = outward / inner(outward, self._factor)
 
     def _solved(self, gradient: Array) -> Array:
@@ -104,7 +106,8 @@ class Metrics:
 
     def renewed(self, point: Point, rng: np.random.Generator) -> Tangent | None:
         last = self.at(point)
-        self._metric = uneven_metric(point, (last or point).level, rng, last is not None)
+        level = 0.0 if has_spare_trace(point) else (last or point).level
+        self._metric = uneven_metric(point, level, rng, last is not None)
         life = TUNING.metric_life + TUNING.metric_spacing * (self.steps - self._changed)
         self._due = self.steps + life if self._metric else np.inf
         return self.at(point)

@@ -64,7 +64,7 @@ class RefinementTuning:
     growth_depth: int = 5
     #: Each entry of a probed diagonal is the sum of about this many squares.
     diagonal_samples: int = 24
-    #: The least eigenvalue of a curvature matrix with unit diagonal.
+    #: Below this, an eigenvalue of a curvature matrix with unit diagonal is rounding.
     least_curvature: float = 1e-10
 
     # Several variables
