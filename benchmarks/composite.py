@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxfw
-from benchmarks.measure import isolated, peak_bytes, table
+from benchmarks.measure import isolated, peak_bytes, table, two_digits
 
 #: Both answers, once they are made feasible, must come this near the best value that is known.
 ACCURACY, SCS_LIMIT = 1e-5, 100.0
@@ -62,10 +62,10 @@ def graphical_lasso(n: int) -> cp.Problem:
 
 
 MODELS: dict[str, tuple[Callable[[int], cp.Problem], int]] = {
-    "robust PCA": (robust_pca, 200),
-    "sparse PCA": (sparse_pca, 500),
+    "robust PCA": (robust_pca, 400),
+    "sparse PCA": (sparse_pca, 600),
     "metric learning": (metric_learning, 2000),
-    "graphical lasso": (graphical_lasso, 150),
+    "graphical lasso": (graphical_lasso, 350),
 }
 
 
@@ -133,9 +133,9 @@ def against_scs() -> str:
             [
                 name,
                 f"{size:,}",
-                f"{over}{theirs / seconds:.2g}",
-                f"{seconds:.2g}",
-                f"{over}{theirs:.3g}",
+                f"{over}{two_digits(theirs / seconds)}",
+                two_digits(seconds),
+                f"{over}{two_digits(theirs)}",
             ]
         )
     return table(["model", "size", "ratio", "ours (s)", "SCS (s)"], rows)
@@ -144,5 +144,10 @@ def against_scs() -> str:
 def against_admm(n: int = 1000) -> str:
     seconds, value, peak = isolated(partial(ours, robust_pca, n), 2, 900)
     theirs = min(isolated(partial(admm, n, value), threads, 900) for threads in (1, 2))
-    row = [f"{theirs / seconds:.2g}", f"{seconds:.2g}", f"{theirs:.2g}", f"{peak / 1e9:.2f}"]
+    row = [
+        two_digits(theirs / seconds),
+        two_digits(seconds),
+        two_digits(theirs),
+        f"{peak / 1e9:.2f}",
+    ]
     return table(["ratio", "ours (s)", "ADMM (s)", "our peak (GB)"], [row])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from benchmarks import instances
-from benchmarks.measure import isolated, table
+from benchmarks.measure import isolated, table, two_digits
 from benchmarks.peers import Finished, meets_gap
 
 NODES, CAP = 10_000, 120.0
@@ -81,6 +81,6 @@ def max_cut() -> str:
     ours, optimum, rank = isolated(_ours, 2, 3600)
     times = [isolated(partial(_peer, optimum, rank), threads, CAP) for threads in (1, 2)]
     theirs = min(filter(None, times), default=None)
-    shown = [f"{theirs:.1f} s", f"{theirs / ours:.1f}"] if theirs else ["no answer", ""]
-    row = [f"{NODES:,}", str(rank), f"{ours:.1f} s", *shown]
-    return table(["nodes", "rank", "ours", "L-BFGS", "ratio"], [row])
+    ratio, other = (two_digits(theirs / ours), two_digits(theirs)) if theirs else ("", "no answer")
+    row = [f"{NODES:,}", ratio, two_digits(ours), other, str(rank)]
+    return table(["nodes", "ratio", "ours (s)", "L-BFGS (s)", "rank"], [row])

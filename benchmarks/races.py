@@ -15,7 +15,7 @@ from benchmarks.peers import PEERS, Finished, Referee, meets_gap
 from benchmarks.workloads import Workload
 from cvxfw.arrays import psd_factor
 
-OURS, UNREFINED = "ours", "refine=False"
+OURS = "ours"
 CONIC = ("SCS", "CLARABEL")
 #: Tightened in turn until the answer meets the gap.
 _CONIC_TOLERANCES = (1e-6, 1e-8, 1e-10)
@@ -59,11 +59,11 @@ def _without_dense_values() -> AbstractContextManager:
     return mock.patch("cvxfw.compiler.values.fits_densely", return_value=False)
 
 
-def _ours(cap: float, refine: bool, workload: Workload) -> Timing:
+def _ours(cap: float, workload: Workload) -> Timing:
     began = time.perf_counter()
     problem = workload.problem()
     with _without_dense_values() if workload.is_factor_only else nullcontext():
-        problem.solve(method="spectral_afw", refine=refine, time_limit=cap)
+        problem.solve(method="spectral_afw", time_limit=cap)
     seconds, peak = time.perf_counter() - began, peak_bytes()
     result = problem.solver_stats.extra_stats
     if result.status != "optimal":
@@ -109,24 +109,20 @@ def _conic(cap: float, name: str, workload: Workload) -> Timing:
 
 def race(make: Maker, rivals: list[str], cap: float | None = None) -> dict[str, Timing]:
     """Without a `cap`, a rival gets four times our time, and at least six seconds."""
-    ours = isolated(partial(_repeated, make, 3600, partial(_ours, 3600, True), True), 2, 3700)
+    ours = isolated(partial(_repeated, make, 3600, partial(_ours, 3600), True), 2, 3700)
     if ours is None or ours.seconds is None:
         return {OURS: Timing(None, 3600)}
     timings, cap = {OURS: ours}, cap or max(6.0, 4 * ours.seconds)
     for name in rivals:
         best = Timing(None, cap)
         for variant in range(len(PEERS.get(name, [name]))):
-            # SCS is built without threads, and our own solver chooses for itself.
-            for threads in (2,) if name in (UNREFINED, "SCS") else (2, 1):
+            # SCS is built without threads.
+            for threads in (2,) if name == "SCS" else (2, 1):
                 limit = best.seconds or cap
                 if name in PEERS:
                     attempt = partial(_peer, limit, name, variant, ours)
                 else:
-                    attempt = (
-                        partial(_conic, limit, name)
-                        if name in CONIC
-                        else partial(_ours, limit, False)
-                    )
+                    attempt = partial(_conic, limit, name)
                 timing = isolated(partial(_repeated, make, cap, attempt), threads, 3 * limit + 40)
                 if timing and (timing.seconds or np.inf) < (best.seconds or np.inf):
                     best = timing

@@ -10,9 +10,9 @@ from functools import partial
 
 from benchmarks import composite, instances, studies
 from benchmarks.max_cut import max_cut
-from benchmarks.measure import table
+from benchmarks.measure import table, two_digits
 from benchmarks.peers import PEERS
-from benchmarks.races import CONIC, OURS, UNREFINED, Maker, Timing, race
+from benchmarks.races import CONIC, OURS, Maker, Timing, race
 from benchmarks.workloads import (
     NuclearCompletion,
     PaperSensing,
@@ -22,42 +22,39 @@ from benchmarks.workloads import (
 )
 
 HAND_WRITTEN = list(PEERS)
+HOW_TO_GET_DATA = """\
+Skipped, since the published data are not part of this repository. Make a folder with these two
+folders in it, and name it in the environment variable CVXFW_DATA.
 
-
-def seconds(value: float) -> str:
-    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
-
-
-def cell(timing: Timing | None) -> str:
-    if timing is None:
-        return ""
-    if timing.seconds is None:
-        return f"> {timing.cap:.0f}"
-    return f"{seconds(timing.seconds)} [{timing.peak / 1e9:.2f}]"
-
-
-def ratio(timings: dict[str, Timing]) -> str:
-    """The fastest rival's time over ours, and the same if its certificate were free."""
-    rivals = [timing for name, timing in timings.items() if name not in (OURS, UNREFINED)]
-    finished, ours = [timing for timing in rivals if timing.seconds], timings[OURS].seconds
-    if not (ours and finished):
-        return f"> {min(timing.cap for timing in rivals) / ours:.0f}" if rivals and ours else ""
-    whole = min(timing.seconds for timing in finished) / ours
-    bare = min(timing.seconds - timing.certificate_seconds for timing in finished) / ours
-    return f"{whole:,.0f}" if whole >= 100 else f"{whole:.1f} ({bare:.1f})"
+- sdplib/: theta1, theta2, mcp100, mcp250-1 and maxG11, as the .dat-s files of
+  github.com/vsdp/SDPLIB.
+- ions_3q/ions_3q.npz: the three-qubit tables of github.com/RobStarek/gme-activation-experiment,
+  converted from HDF5 to the arrays `counts` (2, 10, 27, 8), `settings` (27 strings, XXX to ZZZ) and
+  `rho_ml_authors` (2, 10, 8, 8). The counts' axes are ion group, state, setting and outcome."""
 
 
 def report(results: dict[str, dict[str, Timing]]) -> str:
-    names = list(dict.fromkeys(name for timings in results.values() for name in timings))
+    """Against the fastest rival. The ratio in brackets leaves out its certificate."""
     rows = []
     for label, timings in results.items():
-        ours = timings[OURS]
-        memory = (
-            f"{(ours.peak - ours.baseline) / ours.data_bytes:.2f}" if ours.data_bytes > 2e7 else ""
-        )
-        cells = (cell(timings.get(name)) for name in names)
-        rows.append([label, str(ours.rank), *cells, ratio(timings), memory])
-    return table(["workload", "rank", *names, "ratio", "memory / data"], rows)
+        ours, rivals = timings[OURS], {name: t for name, t in timings.items() if name != OURS}
+        if ours.seconds is None:
+            rows.append([label, "", "no answer", "", "", ""])
+            continue
+        ratio = theirs = ""
+        if finished := [name for name in rivals if rivals[name].seconds]:
+            best = rivals[name := min(finished, key=lambda own: rivals[own].seconds)]
+            bare = (best.seconds - best.certificate_seconds) / ours.seconds
+            ratio = f"{two_digits(best.seconds / ours.seconds)} ({two_digits(bare)})"
+            theirs = f"{name}, {two_digits(best.seconds)}"
+        elif rivals:
+            cap = min(timing.cap for timing in rivals.values())
+            ratio, theirs = f"> {two_digits(cap / ours.seconds)}", f"> {two_digits(cap)}"
+        memory = two_digits(ours.peak / 1e9)
+        if ours.data_bytes > 2e7:
+            memory += f" ({two_digits((ours.peak - ours.baseline) / ours.data_bytes)} × data)"
+        rows.append([label, ratio, two_digits(ours.seconds), theirs, str(ours.rank), memory])
+    return table(["workload", "ratio", "ours (s)", "best rival (s)", "rank", "peak (GB)"], rows)
 
 
 def races(entries: dict[str, tuple[Maker, list[str]]]) -> str:
@@ -84,12 +81,11 @@ def uneven() -> str:
 
 def scaling() -> str:
     """Least squares at rank 2."""
-    results = {}
-    for n in (20, 40, 60, 120, 240, 480):
-        conic = CONIC if n <= 40 else CONIC[:1] if n <= 60 else ()
-        rivals = [UNREFINED, *HAND_WRITTEN, *conic]
-        results[n] = race(partial(PaperSensing, "ls", n, 2), rivals, cap=60 if conic else None)
-    return report({f"n = {n}": timings for n, timings in results.items()})
+    sizes = {n: (partial(PaperSensing, "ls", n, 2), list(HAND_WRITTEN)) for n in (20, 60, 240)}
+    results = {f"n = {n}": race(*entry) for n, entry in sizes.items()}
+    for n, solvers in ((20, CONIC), (60, CONIC[:1])):
+        results[f"n = {n}, conic"] = race(sizes[n][0], list(solvers), cap=60)
+    return report(results)
 
 
 def completion() -> str:
@@ -130,10 +126,9 @@ def main() -> None:
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", "Solution may be inaccurate|Objective contains too many")
-    print("Races show seconds [peak GB]. The ratio in brackets leaves out the rival's certificate.")
     for name in parts:
         lacks_data = name in ("ions", "sdplib") and not instances.DATA.is_dir()
-        text = "Skipped: set CVXFW_DATA to the published data." if lacks_data else PARTS[name]()
+        text = HOW_TO_GET_DATA if lacks_data else PARTS[name]()
         print(f"\n## {name}\n\n{text}", flush=True)
 
 

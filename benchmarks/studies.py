@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks import instances
-from benchmarks.measure import isolated, table
+from benchmarks.measure import isolated, table, two_digits
 from cvxfw.model.iterate import Iterate
 from cvxfw.model.losses import Square
 from cvxfw.model.objective import Objective
@@ -81,10 +81,10 @@ def ions() -> str:
                 frequencies.value = sample / sample.sum()
                 totals[1, column] += timed(lambda: problem, settings) / len(samples)  # noqa: B023
     rows = [
-        [name, f"{50 * ours:.1f} ms", f"{50 * theirs:.0f} ms", f"{theirs / ours:.1f}"]
+        [name, *map(two_digits, (theirs / ours, 50 * ours, 50 * theirs))]
         for name, (ours, theirs) in zip(("build and solve", "re-solve"), totals, strict=True)
     ]
-    return table(["mean over 20 tables", "ours", "Clarabel", "ratio"], rows)
+    return table(["mean over 20 tables", "ratio", "ours (ms)", "Clarabel (ms)"], rows)
 
 
 def loops() -> str:
@@ -106,7 +106,7 @@ def loops() -> str:
         built = time.perf_counter() - began
         problem.solve(**OURS)
         timings = (built, problem.compilation_time, problem.solver_stats.solve_time)
-        rows.append([name, *(f"{seconds:.2f} s" for seconds in timings)])
+        rows.append([name, *(f"{two_digits(seconds)} s" for seconds in timings)])
     return table(["10,000 terms", "CVXPY builds", "we compile", "we solve"], rows)
 
 
@@ -143,13 +143,11 @@ def sdplib() -> str:
         ours = isolated(partial(_until_accurate, name, [OURS], cap), 2, 2 * cap)
         choices = [{"solver": cp.SCS, "eps": 10.0**-k, "time_limit_secs": cap} for k in (5, 6, 7)]
         theirs = isolated(partial(_until_accurate, name, choices, cap), 1, 3 * cap)
-        shown = (
-            [f"{theirs:.2f} s", f"{theirs / ours:.2g}"]
-            if theirs
-            else [f"> {cap:.0f} s", f"> {cap / ours:.0f}"]
+        over, theirs = "" if theirs else "> ", theirs or cap
+        rows.append(
+            [name, over + two_digits(theirs / ours), two_digits(ours), over + two_digits(theirs)]
         )
-        rows.append([name, f"{ours:.2f} s", *shown])
-    return table(["problem", "ours", "SCS", "ratio"], rows)
+    return table(["problem", "ratio", "ours (s)", "SCS (s)"], rows)
 
 
 def own_work() -> str:
@@ -165,9 +163,10 @@ def own_work() -> str:
             seconds = rebuild + fastest(partial(_two_updates, iterate, removed, added))
             # Caches bend the curve of any n² operation, so one of those is the yardstick.
             yardstick = fastest(partial(_plain_update, factor, added))
-        timings = (f"{1000 * each:.2f} ms" for each in (seconds, yardstick))
-        rows.append([f"{n:,}", *timings, f"{seconds / yardstick:.0f}"])
-    return table(["n", "own work", "`X + np.outer(v, v)`", "ratio"], rows)
+        rows.append(
+            [f"{n:,}", *map(two_digits, (seconds / yardstick, 1e3 * seconds, 1e3 * yardstick))]
+        )
+    return table(["n", "ratio", "own work (ms)", "`X + np.outer(v, v)` (ms)"], rows)
 
 
 def _plain_update(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -200,5 +199,5 @@ def dask() -> str:
                 fastest(lambda: instance.problem().solve(**OURS), 2)  # noqa: B023
                 for instance in (local, replace(local, A=remote))
             )
-            rows.append([f"{n:,}", f"{A.nbytes / 1e6:.0f} MB", f"{here:.2f} s", f"{there:.2f} s"])
-    return table(["n", "rows", "local", "two workers"], rows)
+            rows.append([f"{A.nbytes / 1e6:.0f} MB", *map(two_digits, (there / here, here, there))])
+    return table(["data", "cluster over local", "local (s)", "two workers (s)"], rows)
