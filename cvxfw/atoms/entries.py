@@ -47,7 +47,7 @@ def entries(X: cp.Expression | ArrayLike, rows: ArrayLike, cols: ArrayLike) -> c
 
     Parameters
     ----------
-    X : cvxpy.Expression, shape (p, q)
+    X : cvxpy.Expression of shape (p, q)
         The matrix that is sampled.
     rows, cols : integer arrays, shape (m,)
         Held by reference. Repeats and negative indices work as in NumPy.

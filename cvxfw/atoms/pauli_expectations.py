@@ -52,7 +52,7 @@ def pauli_expectations(strings: Iterable[str], X: cp.Expression | ArrayLike) -> 
     strings : list of str
         Such as `"XIZY"`, each with one of I, X, Y and Z for every qubit. The first letter is the
         leftmost Kronecker factor. Strings may repeat.
-    X : cvxpy.Expression, shape (2**q, 2**q)
+    X : cvxpy.Expression of shape (2**q, 2**q)
         If it is not Hermitian, its Hermitian part counts.
 
     Returns

@@ -38,7 +38,7 @@ def product_measurement(povms: Sequence[ArrayLike], X: cp.Expression | ArrayLike
     ----------
     povms : list of arrays, each of shape (outcomes, d, d)
         The Hermitian operators of each subsystem. They need not be PSD or sum to the identity.
-    X : cvxpy.Expression, shape (n, n)
+    X : cvxpy.Expression of shape (n, n)
         `n` is the product of the subsystems' dimensions.
 
     Returns

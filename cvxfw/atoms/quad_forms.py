@@ -48,7 +48,7 @@ def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> 
     ----------
     A : array, sparse matrix, memory map or Dask array, shape (m, n)
         Held by reference, never copied. Row `i` is the vector `a_i`, which is conjugated.
-    X : cvxpy.Expression, shape (n, k)
+    X : cvxpy.Expression of shape (n, k)
         The matrix that is measured.
     B : like `A`, shape (m, k), optional
         By default `A`; the result is then real.
