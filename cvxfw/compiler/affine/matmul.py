@@ -5,6 +5,7 @@ from math import prod
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.diag import diag_vec
 
 from cvxfw.arrays import Matrix, scatter_add
 from cvxfw.compiler.affine.indexing import broadcast_index, unravel
@@ -30,6 +31,14 @@ def _is_one_row(selection: Selection) -> bool:
     )
 
 
+def _is_scaling(node: cp.Expression) -> bool:
+    """Whether it is C @ diag(w) or diag(w) @ C, of which each entry reads one weight."""
+    is_plain = max(arg.ndim for arg in node.args) <= 2
+    return is_plain and any(
+        type(arg) is diag_vec and arg.k == 0 and not arg.is_constant() for arg in node.args
+    )
+
+
 def whole_product(
     node: cp.Expression, selection: Selection, constants: Constants
 ) -> MatrixProduct | None:
@@ -39,7 +48,7 @@ def whole_product(
     if selection.size * inner <= _SMALL_EXPANSION or max(left.ndim, right.ndim) > 2:
         return None
     constant, arg, on_left = _operands(node, constants)
-    if constant.ndim < 2:
+    if constant.ndim < 2 or _is_scaling(node):
         return None
     stage = MatrixProduct(constant, on_left, arg.shape, node.shape, arg.is_complex())
     if sp.issparse(constant):
@@ -58,6 +67,10 @@ def expand_matmul(
     node: cp.Expression, selection: Selection, constants: Constants
 ) -> tuple[cp.Expression, Selection]:
     constant, arg, on_left = _operands(node, constants)
+    if _is_scaling(node):
+        weight = unravel(selection.index, node.shape)[-1 if on_left else 0]
+        scales = constants.at(node.args[0 if on_left else 1], selection.index)
+        return arg.args[0], selection.at(weight).times(scales)
     is_plain = not sp.issparse(constant) and max(constant.ndim, arg.ndim) <= 2
     left, right = (operand.shape for operand in node.args)
     height, inner = (1, left[0]) if len(left) == 1 else left[-2:]
