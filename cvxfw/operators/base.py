@@ -161,7 +161,8 @@ class Operator(ABC, Generic[Prepared]):
 
     def table(self) -> sp.csr_array:
         """The T_k as the flat rows of a sparse matrix."""
-        if self.size * self.n**2 <= _SMALL_TABLE:
+        # One row at a time, each a pass over all rows, is slow where they are many.
+        if self.size * self.n**2 <= _SMALL_TABLE or self.size > self.n**2:
             return sp.csr_array(self.row_matrices().reshape(self.size, -1))
         matrices = (self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size))
         return sp.vstack([sp.csr_array(own.reshape(1, -1)) for own in matrices], format="csr")

@@ -130,8 +130,13 @@ class Chained(Operator[Prepared]):
         return self._source.matrix(self._stage.backward(weights))
 
     def table(self) -> sp.csr_array:
-        rows = [self._stage.backward(np.eye(1, self.size, k)[0]) for k in range(self.size)]
-        return sp.csr_array(np.array(rows)) @ self._source.table()
+        """The stage is applied to unit vectors of its shorter side, and stored sparse at once."""
+        is_wide = self.size <= self._source.size
+        apply = self._stage.backward if is_wide else self._stage.forward
+        count = min(self.size, self._source.size)
+        lines = [sp.csr_array(apply(np.eye(1, count, k)[0])[None]) for k in range(count)]
+        stage = sp.vstack(lines, format="csr")
+        return sp.csr_array((stage if is_wide else stage.T) @ self._source.table())
 
     def product_cost(self, columns: int) -> float:
         return self._stage.cost() + self._source.product_cost(columns)
