@@ -26,8 +26,11 @@ class CleaningTuning:
     vanishing: float = 1e-3
     #: Rows that move by less than this share of their terms are held still, in case they must be.
     nearly_still: float = 1e-3
-    #: A combination that is further than this from PSD is not worth cleaning.
-    hopeless: float = 0.05
+    #: Eigenvalues of a combination above this are not on their way to zero.
+    positive: float = 0.05
+    #: Near a true ray or combination the error falls fast. Cleaning ends unless it has halved
+    #: within so many steps.
+    patience: int = 3
     #: Cleaning a combination takes dense eigenvectors.
     largest_order: int = 1500
 
@@ -40,6 +43,7 @@ def cleaned_ray(model: Model, z: Array, rough: Array, is_late: Clock) -> Array |
     assert model.units is not None
     units, is_held = model.units[:, None], np.zeros(model.operator.size, bool)
     direction = rough
+    errors: list[float] = []
     for _ in range(TUNING.ray_steps):
         left, singular, _ = np.linalg.svd(direction / units, full_matrices=False)
         if not singular.any():
@@ -55,6 +59,9 @@ def cleaned_ray(model: Model, z: Array, rough: Array, is_late: Clock) -> Array |
         if is_late() or not (rates[~is_held].sum() < 0 and moves[is_held].any()):
             return None
         scales = quotient(1.0 * is_held, sizes)
+        errors.append(norm(scales * moves))
+        if _is_stuck(errors):
+            return None
         step = factor_step(model, direction, scales, -moves, is_late)
         # A semidefinite row has a double root, which Newton's step goes only half the way to.
         trials = [direction + step, direction + 2 * step]
@@ -91,21 +98,27 @@ def cleaned_farkas(model: Model, face: Congruence, rough: Array, is_late: Clock)
         return Farkas(rough)
     shares = np.abs(weights[rows]) * (model.constraint_unit_sizes + model.sides[rows])
     weights[rows] *= shares > TUNING.vanishing**2 * shares.max()
+    errors: list[float] = []
     for _ in range(TUNING.farkas_steps):
         scaling = own_scaling(gradient_terms(model, weights, model.units), face)
         if is_late() or not scaling.n:
             break
         matrix = scaling.substituted(operator, model.is_complex).matrix(weights)
         values, vectors = np.linalg.eigh(matrix)
-        if values[0] >= -PSD_SHARE / 2 or not surplus(model, weights) > 0:
+        errors.append(-values[0])
+        if values[0] >= -PSD_SHARE / 2 or _is_stuck(errors) or not surplus(model, weights) > 0:
             break
-        is_null = values < min(-10 * values[0], TUNING.hopeless)
+        is_null = values < min(-10 * values[0], TUNING.positive)
         moved = annihilating(
             model, weights, scaling.expand(vectors[:, is_null]), np.abs(weights), is_late
         )
         moved *= np.abs(moved) > TUNING.vanishing * np.abs(weights)
         weights = model.combination(moved[rows])
     return Farkas(weights[rows])
+
+
+def _is_stuck(errors: list[float]) -> bool:
+    return len(errors) > TUNING.patience and errors[-1] > errors[-1 - TUNING.patience] / 2
 
 
 def annihilating(
