@@ -27,7 +27,7 @@ def build(name):
 @pytest.fixture
 def without_the_path(monkeypatch):
     """As for a model that is too large for it."""
-    monkeypatch.setattr(steps, "TUNING", replace(steps.TUNING, most_unknowns=0))
+    monkeypatch.setattr(steps, "TUNING", replace(steps.TUNING, most_numbers=-1))
 
 
 @pytest.mark.parametrize("name", MODELS)

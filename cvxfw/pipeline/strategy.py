@@ -41,7 +41,9 @@ class Strategy:
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
         first = budget
         if _is_composite(frame.model):
-            first = -1.0 if budget <= TUNING.cheap else TUNING.composite_share * budget
+            # Where all variables are plain, a factor has nothing to save.
+            is_path_first = budget <= TUNING.cheap or not frame.model.partition.orders
+            first = -1.0 if is_path_first else TUNING.composite_share * budget
         search = Search(self._brief)
         proposals, work, latest = _while_finite(search), 0.0, None
         for proposal in proposals:

@@ -82,6 +82,19 @@ def test_a_dense_constant_of_mostly_zeros_is_stored_as_sparse(order, on_left):
     assert gap <= 1e-6 * problem.value
 
 
+def test_a_design_with_thousands_of_weights_is_solved():
+    """Unit vectors give a trace of 1, so equal weights on the axes are best."""
+    points = draw(np.random.default_rng(0), 4, 2200)
+    points[:, :4] = np.eye(4)
+    points /= np.linalg.norm(points, axis=0)
+    weights = cp.Variable(2200, nonneg=True)
+    information = points @ cp.diag(weights) @ points.T
+    problem = cp.Problem(cp.Maximize(cp.lambda_min(information)), [cp.sum(weights) == 1])
+    assert Compiler().compile(problem).model.operator.product_cost(1) < 2200**2
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(1 / 4, rel=1e-5)
+
+
 def test_a_parameter_rereads_only_the_constraints_whose_coefficients_hold_it(monkeypatch):
     read, original = [], constraint_rows._read
     monkeypatch.setattr(

@@ -17,8 +17,7 @@ from cvxfw.solver.path.system import Epigraphs, EpigraphSystem
 
 @dataclass(frozen=True)
 class PathTuning:
-    #: Beyond this many unknowns, or numbers in the rows, a step takes seconds or gigabytes.
-    most_unknowns: int = 2100
+    #: Beyond this many numbers in the rows or in the system, a step takes gigabytes.
     most_numbers: float = 4e7
     #: The steps that a path usually takes, and the most that it may.
     usual_steps: int = 15
@@ -83,10 +82,12 @@ def step_cost(model: Model) -> float:
     unknowns = added[1] + (
         squares if model.is_complex else squares - (orders**2 - orders).sum() / 2
     )
-    if unknowns > TUNING.most_unknowns or size * squares * parts > TUNING.most_numbers:
+    if max(size * squares * parts, unknowns * max(size, unknowns)) > TUNING.most_numbers:
         return np.inf
     traced = 0 if model.objective.has_exact_hessian else TUNING.traced_cost * unknowns
-    dense = size * (2 * parts**2 * (orders**3).sum() + 100 * squares + unknowns**2)
+    dense = size * (2 * parts**2 * (orders**3).sum() + 100 * squares)
+    # Most plain variables have a bound, whose row costs nothing in the system.
+    dense += max(size - model.partition.plain, 1) * unknowns**2
     return float(TUNING.step_overhead + traced + dense)
 
 
@@ -171,10 +172,9 @@ class _Path:
             """It removes the `share` of the residuals, and primal + dual moves are as given."""
             # What curvature has added to the gradient's residual must always go.
             dual_share, rest = 1.0 if self._is_curved else share, in_cones - share * lag
-            right = moving @ rest - dual_share * stationarity
+            right = -dual_share * stationarity
             right[:size] += in_blocks
-            by_epigraph = rising.gathered(rest) - dual_share * underpaid
-            x, t, y, moved = system.solve(right, by_epigraph, -share * violation)
+            x, t, y, moved = system.solve(right, -dual_share * underpaid, rest, -share * violation)
             slack = share * lag + moved
             both = np.array([x[:size], in_blocks - x[:size]]), np.array([slack, in_cones - slack])
             return _Direction(x, t, y, *both)

@@ -15,12 +15,15 @@ _BLOCK = 32
 #: From this many multiply-adds on, rows whose squares are below `_MILD` times the diagonal's go
 #: through their Gram matrix, which is several times faster and keeps half the digits.
 _LARGE, _MILD = 1e8, 1e7
+#: With fewer such rows than this share of the unknowns, the Gram matrix's factor costs more.
+_FEW = 0.2
 
 
 class NewtonSystem:
-    """(D² + Bᵀ B) x + Eᵀ y = f and E x = g, for a diagonal D.
+    """D² x + Bᵀ (B x − r) + Eᵀ y = f and E x = g, for a diagonal D.
 
-    The rows of B span twenty decades near the optimum, so that Bᵀ B is not formed whole.
+    The rows of B span twenty decades near the optimum, so that Bᵀ B is not formed whole. Nor is x
+    eliminated in favour of B x, which is cheaper for few rows and loses the last digits.
     """
 
     def __init__(self, diagonal: Array, soft: Array, hard: Array) -> None:
@@ -30,9 +33,9 @@ class NewtonSystem:
         lengths = np.linalg.norm(self._scaled, axis=0)
         self._second = _triangle(_RELAXATION * lengths, self._scaled)
 
-    def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
-        x, y = self._once(f, g)
-        product = self._diagonal**2 * x + (self._soft @ x) @ self._soft + y @ self._hard
+    def solve(self, f: Array, r: Array, g: Array) -> tuple[Array, Array]:
+        x, y = self._once(f + r @ self._soft, g)
+        product = self._diagonal**2 * x + (self._soft @ x - r) @ self._soft + y @ self._hard
         dx, dy = self._once(f - product, g - self._hard @ x)
         return x + dx, y + dy
 
@@ -76,6 +79,7 @@ class EpigraphSystem:
             soft[len(curved) :],
             np.bincount(rising.owners, rising.weights**2),
         )
+        self._first_cone = len(curved)
         self._mixes = np.zeros((len(self._squares), len(diagonal)))
         if len(rising.rows):
             shares, shape = (
@@ -90,10 +94,13 @@ class EpigraphSystem:
                 self._mixes += mixes
         self._system = NewtonSystem(diagonal, soft, hard)
 
-    def solve(self, f: Array, by_epigraph: Array, g: Array) -> tuple[Array, Array, Array, Array]:
-        """x, t, y and B x + A t."""
-        x, y = self._system.solve(f - by_epigraph @ self._mixes, g)
-        own = by_epigraph / self._squares
+    def solve(
+        self, f: Array, by_epigraph: Array, r: Array, g: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """x, t, y and B x + A t. `by_epigraph` is to t what f is to x, and r is for the cones."""
+        padded = np.concatenate([np.zeros(self._first_cone), r])
+        x, y = self._system.solve(f - by_epigraph @ self._mixes, padded, g)
+        own = (self._rising.gathered(r) + by_epigraph) / self._squares
         return x, own - self._mixes @ x, y, self._cones @ x + self._rising.spread(own)
 
 
@@ -101,18 +108,22 @@ def _triangle(diagonal: Array, rows: Array) -> Array:
     """The R in a QR of diag(diagonal) stacked on `rows`; a vector if it is diagonal."""
     if not rows.size:
         return diagonal
-    top = np.diag(diagonal)
     if rows.size * len(diagonal) < _LARGE:
-        return np.asarray(dtpqrt(0, min(_BLOCK, len(diagonal)), top, rows)[0])
+        return np.asarray(dtpqrt(0, min(_BLOCK, len(diagonal)), np.diag(diagonal), rows)[0])
+    # A row that reads one unknown only, as a bound does, adds to the diagonal.
+    if (is_bound := np.count_nonzero(rows, axis=1) <= 1).any():
+        squares = np.einsum("i,ij,ij->j", is_bound, rows, rows)
+        return _triangle(np.sqrt(diagonal**2 + squares), rows[~is_bound])
     with blas_threads(True):
         relative = rows / diagonal
         is_mild = np.vecdot(relative, relative) < _MILD
-        if is_mild.any():
-            mild = relative[is_mild]
+        if is_mild.sum() > _FEW * len(diagonal):
+            mild, rows = relative[is_mild], rows[~is_mild]
             top = np.linalg.cholesky(mild.T @ mild + np.eye(len(diagonal))).T * diagonal
-        return (
-            top if is_mild.all() else dtpqrt(0, min(2 * _BLOCK, len(top)), top, rows[~is_mild])[0]
-        )
+        else:
+            top = np.diag(diagonal).T
+        block = min(2 * _BLOCK, len(top))
+        return np.asarray(dtpqrt(0, block, top, rows, overwrite_a=True)[0]) if len(rows) else top
 
 
 def _solved(triangle: Array, right: Array, is_transposed: bool) -> Array:
