@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare soak cvxpy-suite qiskit paper package
+.PHONY: demo test lint docs bench compare soak cvxpy-suite qiskit notebooks paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,9 @@ lint: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/dev
+	$(BIN)/jupyter execute --inplace examples/*.ipynb
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.run $(PARTS)

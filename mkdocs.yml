@@ -1,17 +1,40 @@
 site_name: cvxfw
 theme:
-  name: readthedocs
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+hooks: [docs/hooks.py]
+extra_css: [tables.css]
+exclude_docs: |
+  hooks.py
+  __pycache__
 nav:
-  - index.md
-  - accepted.md
-  - options.md
-  - when-to-use.md
-  - large-problems.md
-  - method.md
-  - paper.md
-  - benchmarks.md
-  - reference.md
-  - architecture.md
+  - Start:
+      - index.md
+      - when-to-use.md
+      - questions.md
+      - upgrading.md
+  - Guides:
+      - accepted.md
+      - options.md
+      - certificate.md
+      - large-problems.md
+      - qiskit.md
+  - Notebooks:
+      - notebooks/1_first_model.md
+      - notebooks/2_state_tomography.md
+      - notebooks/3_metric_learning.md
+  - Background:
+      - method.md
+      - paper.md
+      - benchmarks.md
+      - reference.md
+      - architecture.md
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -19,6 +42,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
             show_root_heading: true
             show_root_full_path: false
             show_source: false
