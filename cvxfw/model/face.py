@@ -36,6 +36,11 @@ class Face:
         total = n * (float(point.slope @ point.objective.center) - point.level)
         return max(total - float(self.inside.trace().real), 0.0) / (n - rank) if rank < n else 0.0
 
+    @property
+    def pulls(self) -> Array:
+        """The size of G − level on each eigenvector of the image."""
+        return np.hypot(np.linalg.norm(self.inside, axis=0), np.linalg.norm(self.leaving, axis=0))
+
     def residual_size(self) -> float:
         """The size of G − level on a typical direction of the image."""
         return ((norm(self.inside) ** 2 + norm(self.leaving) ** 2) / len(self.weights)) ** 0.5

@@ -134,6 +134,10 @@ class Operator(ABC, Generic[Prepared]):
         flat = self._row_matrices.reshape(-1, self.n) @ factor
         return flat.reshape(self.size, self.n, -1)
 
+    def form_vectors(self, chosen: Array) -> Array:
+        """The columns a_k of the chosen rows with T_k = ±a_k a_kᴴ, and zeros for other rows."""
+        return np.zeros((self.n, len(chosen)))
+
     def squared_row_norms(self, scales: Array) -> Array:
         """Σ |T_k[i, j]|² scales[i]² scales[j]² for each row, before any terms cancel, roughly."""
         rng, total = private_rng(), np.zeros(self.size)

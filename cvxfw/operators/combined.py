@@ -165,6 +165,15 @@ class Combined(Operator[_ByBlock]):
             result[block.rows] += part
         return result.reshape(self.size, *factor.shape)
 
+    def form_vectors(self, chosen: Array) -> Array:
+        if not self.has_rank_one_rows:
+            return super().form_vectors(chosen)
+        main = max(self.blocks, key=lambda block: block.source.size)
+        places, roots = np.zeros(self.size, int), np.zeros(self.size)
+        places[main.rows] = np.arange(main.source.size)
+        roots[main.rows] = np.sqrt(np.abs(main.mixed(np.ones(main.source.size))))
+        return main.source.form_vectors(places[chosen]) * roots[chosen]
+
     def table(self) -> sp.csr_array:
         if self._is_stack and all(block.mix is None for block in self.blocks):
             return sp.vstack([block.source.table() for block in self.blocks], format="csr")

@@ -69,6 +69,9 @@ class QuadForms(Operator[Array]):
     def jacobian(self, factor: Array) -> Array:
         return self._rows.dense(slice(None))[:, :, None] * self.prepare(factor).T[:, None, :]
 
+    def form_vectors(self, chosen: Array) -> Array:
+        return self._rows.dense(chosen).T
+
     def squared_row_norms(self, scales: Array) -> Array:
         return self._rows.squared_lengths(scales) ** 2
 

@@ -150,7 +150,7 @@ class DenseRows(Products):
 
         return np.concatenate(over_ranges(share, self.count, self._grain))
 
-    def dense(self, block: slice) -> Array:
+    def dense(self, block: slice | Array) -> Array:
         return np.asarray(self.data[block], self.dtype)
 
 
@@ -180,5 +180,5 @@ class SparseRows(Products):
     def squared_lengths(self, scales: Array) -> Array:
         return np.asarray(abs(self.data) ** 2 @ scales**2)
 
-    def dense(self, block: slice) -> Array:
+    def dense(self, block: slice | Array) -> Array:
         return np.asarray(self.data[block].toarray())

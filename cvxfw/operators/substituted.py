@@ -82,6 +82,9 @@ class Substituted(Operator[Prepared]):
         half = self._pulled(self._source.row_matrices())
         return self._pulled(half.conj().swapaxes(1, 2))
 
+    def form_vectors(self, chosen: Array) -> Array:
+        return self._change.expand_adjoint(self._source.form_vectors(chosen))
+
     def squared_row_norms(self, scales: Array) -> Array:
         return self._source.squared_row_norms(self._change.expand_scales(scales))
 

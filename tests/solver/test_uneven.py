@@ -11,13 +11,31 @@ from tests.helpers import reference, solve
 from tests.models import draw, hermitian
 
 
-@pytest.mark.parametrize("uneven", ["columns over three decades", "uncentred rows"])
+@pytest.mark.parametrize("uneven", instances.UNEVEN)
 def test_uneven_rows_take_few_steps(uneven):
     instance = instances.sensing("ls", 160, 3, uneven=uneven)
     result = solve(instance.problem())
     value, gap, _ = instance.certificate(result.factor)
     assert gap <= 1e-6 * value
     assert len(result.refinement) < 100
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_few_rows_a_hundred_times_as_long_take_few_steps(is_complex, copies):
+    rng = np.random.default_rng(0)
+    A, planted = draw(rng, 2000, 80, complex=is_complex), draw(rng, 80, 2, complex=is_complex)
+    A[: 4 * copies] = np.tile(100 * A[:4], (copies, 1))
+    clean = np.sum(np.abs(A.conj() @ planted) ** 2, axis=1) / np.linalg.norm(planted) ** 2
+    b = clean + 0.2 * rng.standard_normal(2000)
+    X = cp.Variable((80, 80), hermitian=is_complex, symmetric=not is_complex)
+    loss = cp.sum_squares(quad_forms(A, X) - b)
+    result = solve(cp.Problem(cp.Minimize(loss), [X >> 0, cp.trace(X) == 0.9]))
+    residuals = np.sum(np.abs(A.conj() @ result.factor) ** 2, axis=1) - b
+    gradient = 2 * (A.T * residuals) @ A.conj()
+    gap = np.vdot(gradient, X.value).real - 0.9 * np.linalg.eigvalsh(gradient)[0]
+    assert gap <= 2e-6 * result.value
+    assert len(result.refinement) < 200
 
 
 @pytest.mark.parametrize("trace", ["penalised", "loosely bounded"])

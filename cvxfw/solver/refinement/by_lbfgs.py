@@ -12,11 +12,12 @@ from cvxfw.records import Refinement
 from cvxfw.solver.events import Descent
 from cvxfw.solver.moves import Move
 from cvxfw.solver.refinement.by_block import BlockPreconditioner
+from cvxfw.solver.refinement.chart import Chart, Priced, along_slack, has_spare_trace
 from cvxfw.solver.refinement.descent import descend
 from cvxfw.solver.refinement.drops import drop_columns, due_drop, surplus
 from cvxfw.solver.refinement.lbfgs import Lbfgs
+from cvxfw.solver.refinement.long_rows import LongRows, Valley, long_rows
 from cvxfw.solver.refinement.preconditioner import Preconditioner, typical_curvature
-from cvxfw.solver.refinement.slack import Slack, has_spare_trace
 from cvxfw.solver.refinement.tangent import Metrics, Tangent
 from cvxfw.solver.refinement.task import Refined, Task
 from cvxfw.solver.refinement.tuning import TUNING
@@ -62,7 +63,7 @@ class LbfgsRun:
         self._interrupted, began, interval = None, at.step, _look_interval(point)
         partition = point.objective.operator.partition
         next_model = at.step
-        precondition: Callable[[Array], Array]
+        model: BlockPreconditioner | LongRows | None = None
         best, last_gain, next_look, gap = np.inf, at.step, at.step, np.nan
 
         def ended(**learnt: object) -> Refined:
@@ -96,28 +97,31 @@ class LbfgsRun:
                     task = replace(task, eigengap=max(outside, 0.0) if outside < np.inf else None)
                     if self._lacks_direction(face, outside, aim):
                         return ended()
-                if tangent or not partition:
-                    precondition = tangent or Preconditioner(face, at.beta, at.beta)
-                elif at.step >= next_model:
-                    next_model = at.step + TUNING.metric_life
-                    precondition = BlockPreconditioner(point, partition, settings.rng)
-                is_slack = partition and has_spare_trace(point)
-                chart = tangent or (Slack(point, precondition) if is_slack else None)
+                if at.step >= next_model and not tangent:
+                    next_model, rng = at.step + TUNING.metric_life, settings.rng
+                    model = (
+                        BlockPreconditioner(point, partition, rng) if partition else long_rows(face)
+                    )
+                chart = tangent.chart if tangent else _chart(face, model, at.beta)
                 del face  # It would keep this point's measurements until the next look.
             memory = self._recalled(point)
             at.step += 1
             self._metrics.steps += 1
-            residual = chart.residual(point) if chart else point.residual
-            direction = memory.direction(2 * residual, chart or precondition)
-            moved = descend(point, direction, chart.outward if chart else None)
+            residual = chart.residual(point)
+            direction = chart.direction(memory, residual)
+            moved = descend(point, direction, chart)
             if moved is None:
                 self._memory = None
                 if not memory.count:
                     return ended()
                 continue
-            change = (chart.residual(moved) if chart else moved.residual) - residual
-            memory.remember(moved.factor - point.factor, 2 * change)
+            chart = chart.at(moved)
+            memory.remember(moved.factor - point.factor, 2 * (chart.residual(moved) - residual))
             self._memory, size = (memory, moved.factor), norm(moved.residual)
+            if isinstance(chart, Valley) and (
+                norm(moved.factor - point.factor) < TUNING.valley_step * norm(direction)
+            ):
+                self._memory = None
             if size < TUNING.progress * best or point.value - moved.value > 1e-13 * abs(
                 point.value
             ):
@@ -155,6 +159,15 @@ class LbfgsRun:
         if self._memory is None:
             return Lbfgs(point.factor, length)
         return self._memory[0].carried(self._memory[1], point.factor, length)
+
+
+def _chart(face: Face, model: BlockPreconditioner | LongRows | None, beta: float) -> Chart:
+    point = face.point
+    if isinstance(model, LongRows):
+        return Valley(model, point)
+    if model and has_spare_trace(point):
+        return Priced(point.factor, model, along_slack(point.factor))
+    return Chart(model or Preconditioner(face, beta, beta))
 
 
 def step_cost(point: Point) -> float:

@@ -4,14 +4,13 @@ import numpy as np
 
 from cvxfw.arrays import Array, inner, norm
 from cvxfw.model.point import Point
+from cvxfw.solver.refinement.chart import Chart
 from cvxfw.solver.refinement.tuning import TUNING
 
 
-def descend(point: Point, direction: Array, outward: Array | None = None) -> Point | None:
-    """A step along `direction` that lowers f, tried at full length first; None if none does.
-
-    The trace is restored along `outward`, if given: rescaling would disturb the stiff directions.
-    """
+def descend(point: Point, direction: Array, chart: Chart | None = None) -> Point | None:
+    """A step along `direction` that lowers f, tried at full length first; None if none does."""
+    outward = chart.outward if chart else None
     if outward is not None:
         direction = (
             direction - inner(point.factor, direction) / inner(point.factor, outward) * outward
@@ -23,7 +22,8 @@ def descend(point: Point, direction: Array, outward: Array | None = None) -> Poi
     step, found = min(1.0, 1 / norm(direction)), None
     has_shrunk = False
     for _ in range(TUNING.most_trials):
-        trial = Point.at(point.objective, _restored(point.factor + step * direction, outward))
+        move = chart.bent(step * direction) if chart else step * direction
+        trial = Point.at(point.objective, _restored(point.factor + move, outward))
         change = trial.value - point.value
         if abs(change) <= TUNING.unresolved * (abs(point.value) + abs(point.level)) + 1e-300:
             by_rates = step * (rate / 2 + inner(trial.residual, direction))

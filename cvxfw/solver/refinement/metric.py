@@ -13,6 +13,7 @@ from cvxfw.arrays import Array, dagger, fits_densely, gaussian, inner, norm, row
 from cvxfw.model.point import Point
 from cvxfw.model.projections import Augmented
 from cvxfw.solver.growth import LEAST_GROWTH
+from cvxfw.solver.refinement.long_rows import stiffest
 from cvxfw.solver.refinement.tuning import TUNING
 
 
@@ -68,9 +69,11 @@ def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool)
     weights = objective.hessian(point.z)(point.z)
     if not is_known:
         probes = gaussian(rng, (objective.n, TUNING.spread_probes), objective.is_complex)
-        product = operator.times(weights)(probes)
-        # Few rows, or a few long ones, make C uneven by chance, and then the model does harm.
-        shares = np.abs(weights * point.z)
+        usual = weights.copy()
+        usual[stiffest(point)] = 0
+        product = operator.times(usual)(probes)
+        # Few rows make C uneven by chance, and then the model does harm.
+        shares = np.abs(usual * point.z)
         noise = 1 + objective.n * inner(shares, shares) / shares.sum() ** 2
         least = TUNING.uneven * noise * inner(probes, product) ** 2
         if not (norm(product) * norm(probes)) ** 2 > least:

@@ -22,8 +22,7 @@ class Preconditioner:
         self._adjoint, self._back = dagger(face.basis), dagger(face.rotation)
         s = face.weights
         # The size of the gradient on each eigenvector damps the model, and vanishes at the optimum.
-        inside = np.linalg.norm(face.inside, axis=0)
-        pulls = np.hypot(inside, np.linalg.norm(face.leaving, axis=0))
+        pulls = face.pulls
         total, crossed = np.add.outer(s, s), np.outer(pulls, s)
         within = curvatures * total + (crossed + crossed.T) / total
         outward = beta * s + np.maximum(face.mean_outside, pulls)

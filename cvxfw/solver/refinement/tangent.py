@@ -1,24 +1,22 @@
 """What the metric of uneven data says at one point: how to step, and what to drop or add."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, gaussian, inner, norm, row_norms
 from cvxfw.model.point import Point
 from cvxfw.solver.growth import LEAST_GROWTH, towards
 from cvxfw.solver.moves import Move
+from cvxfw.solver.refinement.chart import Priced, along_slack, has_spare_trace
 from cvxfw.solver.refinement.metric import Metric, uneven_metric
-from cvxfw.solver.refinement.slack import along_slack, has_spare_trace
 from cvxfw.solver.refinement.tuning import TUNING
 from cvxfw.spectrum.gradient import lowest_eigenpairs
 from cvxfw.spectrum.implicit import krylov_ritz
 
 
 class Tangent:
-    """The metric at one point. Called, it inverts the model on the moves that keep the trace.
-
-    `outward` is the softest move that changes the trace. The trace's price is read along it, since
-    `Point.level` takes up every error in a stiff direction.
-    """
+    """The metric at one point. Its `chart` inverts the model."""
 
     def __init__(self, metric: Metric, point: Point) -> None:
         self._metric, self._factor = metric, point.factor
@@ -27,18 +25,9 @@ class Tangent:
         weights, self._rotation = np.linalg.eigh(dagger(whitened) @ whitened)
         self._weights = np.maximum(weights, 1e-14 * weights[-1])
         self._damp(point.residual)
-        self._residual = self.residual(point)
+        self._residual = self.chart.residual(point)
         self._damp(self._residual)
-        self.level = point.level + inner(self.outward, point.residual)
-
-    def __call__(self, gradient: Array) -> Array:
-        move = self._solved(gradient - inner(self.outward, gradient) * self._factor)
-        return move - inner(self._factor, move) * self.outward
-
-    def residual(self, point: Point) -> Array:
-        """(G − level) Y for that price, at any point nearby."""
-        price = inner(self.outward, point.residual) / inner(self.outward, point.factor)
-        return point.residual - price * point.factor
+        self.level = point.level + inner(self.chart.outward, point.residual)
 
     def surplus(self) -> Array:
         """The c for which the best weight of the direction Y c is zero, the lightest first."""
@@ -80,13 +69,13 @@ class Tangent:
         metric, weights = self._metric, self._weights
         self._pulls = row_norms((metric.pulled(residual) @ self._rotation).T) / np.sqrt(weights)
         rates = np.maximum.outer(np.abs(metric.rates), self._pulls)
-        self._curvatures = metric.stiffness * weights + 2 * rates
-        outward = (along_slack if self._has_slack else self._solved)(self._factor)
-        self.outward = outward / inner(outward, self._factor)
+        solved = partial(_solved, metric, self._rotation, metric.stiffness * weights + 2 * rates)
+        soft = (along_slack if self._has_slack else solved)(self._factor)
+        self.chart = Priced(self._factor, solved, soft)
 
-    def _solved(self, gradient: Array) -> Array:
-        own = (self._metric.pulled(gradient) @ self._rotation) / self._curvatures
-        return self._metric.pushed(own @ dagger(self._rotation))
+
+def _solved(metric: Metric, rotation: Array, curvatures: Array, gradient: Array) -> Array:
+    return metric.pushed(((metric.pulled(gradient) @ rotation) / curvatures) @ dagger(rotation))
 
 
 class Metrics:

@@ -66,6 +66,14 @@ class RefinementTuning:
     diagonal_samples: int = 24
     #: Below this, an eigenvalue of a curvature matrix with unit diagonal is rounding.
     least_curvature: float = 1e-10
+    #: A row is long if it is this many times as stiff as all usual rows together.
+    long_row: float = 10.0
+    #: The cube of the number of rows that are then kept exactly, over the cost of a pass.
+    long_row_work: float = 0.5
+    #: So many rounds correct a step for the stiff rows' curvature. None needs a pass.
+    bends: int = 3
+    #: A step that is cut to less than this share shows that the pairs are from outside the valley.
+    valley_step: float = 0.3
 
     # Several variables
     #: No direction of a block counts as softer than this share of its stiffest.
