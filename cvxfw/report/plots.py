@@ -51,6 +51,7 @@ def plot_run(
     rank.plot(
         np.r_[positions, between][order], ranks, color=colour, drawstyle="steps-post", marker=marker
     )
+    rank.axhline(len(weights), color=colour, linestyle=":", linewidth=1)
     if history:
         _legend_below(gap)
     spectrum.semilogy(np.arange(len(weights)) + 1, weights, "o", color=colour, markersize=4)
@@ -58,7 +59,8 @@ def plot_run(
 
     x_label = {"time": "time (s)", "rank_one_updates": "rank-one updates"}.get(x, x)
     gap.set(title="Certified gap (dotted: tolerance)", xlabel=x_label)
-    rank.set(title="Rank", xlabel=x_label, ylim=(0, max(rank.dataLim.ymax, 1) * 1.1))
+    rank.set(title="Rank of the iterate (dotted: of the answer)", xlabel=x_label)
+    rank.set_ylim(0, max(rank.dataLim.ymax, len(weights), 1) * 1.1)
     spectrum.set(title="Eigenvalues of X", xlabel="index")
     gradient.set(title="Lowest eigenvalues of the gradient, less the first", xlabel="index")
     whole = [rank.yaxis, spectrum.xaxis, gradient.xaxis]

@@ -131,6 +131,18 @@ def test_refinement_shows_in_the_plot():
 
 
 @pytest.mark.extras
+def test_the_plot_shows_the_answers_rank_where_spare_trace_adds_to_the_iterates():
+    from matplotlib.figure import Figure
+
+    X = cp.Variable((5, 5), PSD=True)
+    loss = cp.sum_squares(X - np.diag([2.0, 1, -1, -1, -1]))
+    result = solve(cp.Problem(cp.Minimize(loss), [cp.trace(X) <= 10]))
+    panel = result.plot(axes=Figure().subplots(2, 2))[0, 1]
+    (dotted,) = (line for line in panel.lines if line.get_linestyle() == ":")
+    assert set(dotted.get_ydata()) == {2} == {result.rank}
+
+
+@pytest.mark.extras
 def test_a_constrained_plot_shows_the_infeasibility_and_hides_nothing():
     from matplotlib.figure import Figure
 
