@@ -19,8 +19,8 @@ from tests.snippets import python_code
 pytestmark = pytest.mark.extras
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
-PAGES.remove(ROOT / "docs" / "qiskit.md")  # `make qiskit` runs it.
+QISKIT_PAGE = ROOT / "docs" / "qiskit.md"  # `make qiskit` runs it.
+PAGES = sorted({*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")} - {QISKIT_PAGE})
 
 
 @pytest.fixture
