@@ -55,6 +55,8 @@ def test_directions_that_no_row_measures_take_few_steps(columns, trace):
     assert np.linalg.eigvalsh(gradient)[0] > -1e-6
     assert abs(np.vdot(gradient, X.value)) < 1e-6
     assert len(result.refinement) < 200
+    # The answer does not park spare trace where the data cannot see it.
+    assert np.trace(X.value) < 20
 
 
 def test_popular_rows_take_few_steps():

@@ -84,8 +84,14 @@ class LbfgsRun:
                     return ended(move=drop)
                 if digits <= 0:
                     return ended(is_solved=True)
-                if self._metrics.is_due and (tangent := self._metrics.renewed(point, settings.rng)):
-                    growth = tangent.growth(point, settings.rng) if task.may_change_rank else None
+                if self._metrics.is_due:
+                    tangent = self._metrics.renewed(point, settings.rng)
+                    if tangent and task.may_change_rank and (gathered := tangent.gathered(point)):
+                        point, face, self._memory = gathered, Face(gathered), None
+                        tangent = self._metrics.renewed(point, settings.rng)
+                    growth = (
+                        task.may_change_rank and tangent and tangent.growth(point, settings.rng)
+                    )
                     if growth:
                         self._metrics.note_change()
                         return ended(move=growth)

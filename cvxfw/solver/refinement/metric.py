@@ -5,7 +5,7 @@ over the rows T_k with their curvatures h_k, and S is a multiple of Yᴴ C Y. On
 makes both C and G diagonal. C is formed for rank-one rows; otherwise its diagonal is probed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Metric:
     rates: Array
     #: S over Yᴴ C Y.
     stiffness: float = 1.0
+    #: An orthonormal basis of the directions without curvature, if there are any.
+    unseen: Array | None = None
 
     def whitened(self, factor: Array) -> Array:
         return _times(self.inverse, factor)
@@ -61,7 +63,7 @@ def uneven_metric(
     modelled = inner(dagger(random) @ random, dagger(whitened) @ whitened)
     if not 0 < curvature < np.inf:
         return None
-    return Metric(found.basis, found.inverse, found.rates, curvature / modelled)
+    return replace(found, stiffness=curvature / modelled)
 
 
 def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool) -> Metric | None:
@@ -97,7 +99,8 @@ def _dense(point: Point, level: float, rng: np.random.Generator, is_known: bool)
     whitening = vectors / np.outer(scales, roots)
     rates, rotation = np.linalg.eigh(dagger(whitening) @ shifted @ whitening)
     inverse = dagger((vectors * np.outer(scales, roots)) @ rotation)
-    return Metric(whitening @ rotation, inverse, rates)
+    flat = np.linalg.qr(whitening[:, is_unseen])[0] if is_unseen.any() else None
+    return Metric(whitening @ rotation, inverse, rates, unseen=flat)
 
 
 def _diagonal(

@@ -64,6 +64,22 @@ class Tangent:
         move = towards(point, metric.pushed(vectors[:, is_missing] * np.sqrt(-values[is_missing])))
         return move if move.change < 0 else None
 
+    def gathered(self, point: Point) -> Point | None:
+        """The point with the trace that no row sees moved to the slack, if that costs nothing.
+
+        Left elsewhere, it weighs down the columns that f depends on, and they can hardly turn.
+        """
+        unseen = self._metric.unseen
+        if unseen is None or not np.isclose(norm(unseen[-1]), 1):
+            return None
+        idle = unseen @ (dagger(unseen) @ point.factor)
+        if norm(idle[:-1]) ** 2 < TUNING.least_spare:
+            return None
+        factor = np.pad(point.factor - idle, ((0, 0), (0, 1)))
+        factor[-1, -1] = norm(idle)
+        moved = Point.compressed(point.objective, factor)
+        return moved if moved.value <= point.value + point.noise else None
+
     def _damp(self, residual: Array) -> None:
         """The size of the gradient on each column damps the model, and vanishes at the optimum."""
         metric, weights = self._metric, self._weights
