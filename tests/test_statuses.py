@@ -28,6 +28,11 @@ def test_a_sample_of_the_soak():
     assert grades.count("right") >= 100
 
 
+@pytest.mark.parametrize("seed", [249, 2752, 3086, 3093, 5792, 6719, 9938])
+def test_a_ray_gets_a_feasible_point_although_the_objective_pulls_away(seed):
+    assert run_trial(seed).detail == "unbounded against unbounded"
+
+
 def test_many_inequalities():
     def build():
         rng, X = np.random.default_rng(39), psd(20)

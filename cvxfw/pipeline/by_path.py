@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step
-from cvxfw.solver.path.rows import Table, dense_rows, tabulated
+from cvxfw.solver.path.rows import dense_rows, tabulated
 from cvxfw.solver.path.steps import Station, follow_path
 from cvxfw.solver.settings import Figures
 
@@ -76,14 +77,15 @@ def by_path(
             and (used := frame.reduced.trace.of(station.factor)) > next_ray
         ):
             next_ray = TUNING.runaway**0.5 * used
-            ray = cleaned_ray(
-                model, station.z, frame.congruence.expand(station.factor), frame.is_late
-            )
-            if ray is not None:
-                yield from _rays(frame, table, start, ray, tolerances)
+            if (ray := _ray(frame, station)) is not None:
                 break
     if last is None:
         return None
+    # Under a curved objective the steps can die out before X has run far.
+    if ray is None and not model.trace.is_stated and frame.reduced.trace.of(last.factor) > size:
+        ray = _ray(frame, last)
+    if ray is not None:
+        yield from rays_by_path(frame, inside, ray, tolerances)
     yield from _candidates(frame, last, tolerances)
     return _candidate(frame, last, _purified(frame, last))
 
@@ -132,14 +134,23 @@ def _contradiction(frame: Frame, station: Station) -> float:
     return constant - (model.trace.bound * station.slope[-1] if model.trace.is_stated else 0.0)
 
 
-def _rays(
-    frame: Frame, table: Table, start: Array, ray: Array, tolerances: Tolerances
+def _ray(frame: Frame, station: Station) -> Array | None:
+    rough = frame.congruence.expand(station.factor)
+    return cleaned_ray(frame.model, station.z, rough, frame.is_late)
+
+
+def rays_by_path(
+    frame: Frame, inside: Array, ray: Array, tolerances: Tolerances
 ) -> Iterator[Proposal]:
-    model = frame.model
-    for multiple in TUNING.ray_bounds:
-        bound = multiple * _size(frame, start)
-        rows = dense_rows(frame.reduced, table, start, model.unit_sizes, bound)
-        for station in follow_path(frame.reduced, rows, start):
+    """The ray from feasible points. The objective only pulls away from them, so it is left out
+    first; but it may be needed to stay within its domain."""
+    model, start = frame.model, _start(frame, frame.congruence.contract(inside))
+    if start is None:
+        return
+    table = tabulated(model, frame.congruence, frame.reduced)
+    for reduced, multiple in product((frame.aimless().reduced, frame.reduced), TUNING.ray_bounds):
+        rows = dense_rows(reduced, table, start, model.unit_sizes, multiple * _size(frame, start))
+        for station in follow_path(reduced, rows, start):
             if frame.is_late():
                 return
             factor = frame.congruence.expand(station.factor)

@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cvxfw.arrays import Array
 from cvxfw.certificate.faces import narrowed
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Spectrum
+from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
+from cvxfw.model.terms import Separable, Smooth
 from cvxfw.pipeline.cleaning import cleaned_farkas
 from cvxfw.reductions.congruence import Congruence, trace_congruence
 from cvxfw.reductions.face import guesses
@@ -24,6 +28,14 @@ class Frame:
     exposing: tuple[Array, ...]
     reduced: Model
     is_late: Clock
+
+    def aimless(self) -> "Frame":
+        """With zero in place of the smooth terms."""
+        nothing = Separable(Identity(), np.zeros(self.model.smooth.size), None)
+        terms: list[Smooth] = [nothing] * bool(nothing.size)
+        return replace(
+            self, model=replace(self.model, terms=terms), reduced=replace(self.reduced, terms=terms)
+        )
 
     def candidate(self, factor: Array, z: Array, slope: Array, found: Spectrum | None) -> Candidate:
         """For a factor of the reduced model."""

@@ -6,13 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.kinks import Norms
-from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
 from cvxfw.model.projections import Discs, Linear
-from cvxfw.model.terms import Separable, Smooth
-from cvxfw.pipeline.by_path import by_path
+from cvxfw.pipeline.by_path import by_path, rays_by_path
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.search import Brief, Search
 from cvxfw.records import Stop
@@ -46,6 +44,8 @@ class Strategy:
             first = -1.0 if is_path_first else TUNING.composite_share * budget
         search = Search(self._brief)
         proposals, work, latest = _while_finite(search), 0.0, None
+        if budget <= TUNING.cheap:
+            proposals = self._with_feasible_rays(proposals)
         for proposal in proposals:
             yield proposal
             if isinstance(proposal, Progress) and budget < np.inf:
@@ -64,17 +64,19 @@ class Strategy:
         if not search.has_started and frame.model.constraints:
             yield from self._contradictions()
 
+    def _with_feasible_rays(self, proposals: Iterator[Proposal]) -> Iterator[Proposal]:
+        """A ray that was rejected lacks a feasible point, which the path finds sooner."""
+        for proposal in proposals:
+            yield proposal
+            if isinstance(proposal, Ray):
+                inside, tolerances = proposal.factor, self._brief.tolerances
+                yield from rays_by_path(self._frame, inside, proposal.direction, tolerances)
+                break
+        yield from proposals
+
     def _contradictions(self) -> Iterator[Proposal]:
         """Where the objective is finite nowhere, the constraints may be to blame."""
-        model = self._frame.model
-        nothing = Separable(Identity(), np.zeros(model.smooth.size), None)
-        terms: list[Smooth] = [nothing] * bool(nothing.size)
-        frame = replace(
-            self._frame,
-            model=replace(model, terms=terms),
-            reduced=replace(self._frame.reduced, terms=terms),
-        )
-        for proposal in Strategy(replace(self._brief, frame=frame, start=None)):
+        for proposal in Strategy(replace(self._brief, frame=self._frame.aimless(), start=None)):
             if isinstance(proposal, Farkas):
                 yield proposal
             elif isinstance(proposal, Candidate):
