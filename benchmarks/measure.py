@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 MEMORY_CAP = 16 * 2**30
 
 
-def isolated(task: Callable[[], Any], threads: int, timeout: float) -> Any:
+def isolated(task: Callable[[], Any], threads: int, timeout: float | None) -> Any:
     """The task's result, or None if it ran out of time or memory."""
     context = get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)

@@ -120,10 +120,11 @@ def race(make: Maker, rivals: list[str], cap: float | None = None) -> dict[str, 
             for threads in (2,) if name == "SCS" else (2, 1):
                 limit = best.seconds or cap
                 if name in PEERS:
-                    attempt = partial(_peer, limit, name, variant, ours)
+                    # The referee ends it. A timeout would charge it for the checks off its clock.
+                    attempt, timeout = partial(_peer, limit, name, variant, ours), None
                 else:
-                    attempt = partial(_conic, limit, name)
-                timing = isolated(partial(_repeated, make, cap, attempt), threads, 3 * limit + 40)
+                    attempt, timeout = partial(_conic, limit, name), 3 * limit + 40
+                timing = isolated(partial(_repeated, make, cap, attempt), threads, timeout)
                 if timing and (timing.seconds or np.inf) < (best.seconds or np.inf):
                     best = timing
         timings[name] = best
