@@ -12,7 +12,6 @@ from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Farkas
 from cvxfw.operators.partition import Partition
-from cvxfw.reductions.equilibration import equilibrated
 from cvxfw.solver.path import steps
 from tests.composite_models import MODELS, state
 from tests.helpers import reference, solve, solve_short, square
@@ -167,7 +166,7 @@ def test_statuses(name):
 
 @pytest.mark.parametrize("name", ["kink_max", "kink_norm1", "bound_log_det", "bound_budget"])
 def test_no_combination_refutes_a_feasible_model(name):
-    model = equilibrated(Compiler().compile(build(name)).model)
+    model = Compiler().compile(build(name)).model
     rng, size = np.random.default_rng(0), model.constraints.size if model.constraints else 0
     for scale in (0, 1e-9, 1, 1e9):
         anchor = model.measure(draw(rng, model.n, model.n))

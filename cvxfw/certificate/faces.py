@@ -1,83 +1,138 @@
-"""Checks that the constraints confine X to a face of the cone: the matrices V Z Vᴴ.
+"""Facial reduction: checks that the constraints confine X to the matrices V Z Vᴴ.
 
 If a combination of the constraints says ⟨M, X⟩ ≤ 0 for a PSD matrix M, every feasible X lies in
 the null space of M. On that face a further combination may do the same.
+
+In floating point the combination says only ⟨M, X⟩ ≤ ε. A factor of X can then leave the face by
+√(ε / λ) along an eigenvector of M with the eigenvalue λ. `ProvenFace.margin` says how much that can
+change a linear function of X, and each verdict that rests on a face must cover it.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from cvxfw.arrays import Array, dagger, hermitian_part
-from cvxfw.certificate.sizes import gradient_terms
+from cvxfw.arrays import Array, dagger, hermitian_part, norm
+from cvxfw.certificate.gradient import gradient_terms
+from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size, rounding_floor
 from cvxfw.model.model import Model
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence, trace_congruence
 
-#: M must be PSD, and its constant zero, to this share of their terms, which is rounding error.
-ROUNDING = 1e-13
 #: An eigenvalue of M excludes its direction if it is this share of the terms.
 _EXCLUDING = 1e-6
-#: Coordinates that M does not touch get this share of the others' terms, in the model's units.
-_UNTOUCHED = 1e-2
+#: Each row of M counts as this share of the largest at least, so that rounding excludes nothing.
+_LEAST_TERMS = 1e-7
 
 
-def face_congruence(model: Model, exposing: Sequence[Array]) -> Congruence:
-    """To the face that the combinations prove, where the trace has the weight I."""
-    face = trace_congruence(model)
-    for multipliers in exposing:
+@dataclass(frozen=True)
+class Exposing:
+    """⟨matrix, X⟩ ≤ slack on the feasible set. `terms` has the size of each row of the matrix.
+
+    The combination has `trace_share` times the trace constraint in it.
+    """
+
+    matrix: Array
+    terms: Array
+    slack: float
+    trace_share: float
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    """M is the identity on the `excluded` columns, and at least −`deficit` · terms on the rest."""
+
+    exposing: Exposing
+    excluded: Array
+    deficit: float
+
+
+@dataclass(frozen=True)
+class ProvenFace:
+    """`congruence` leads to the face, on which the trace has the weight I."""
+
+    congruence: Congruence
+    reductions: tuple[_Reduction, ...] = ()
+
+    def margin(self, matrix: Array, factor: Array, rounding: float = 0.0) -> float:
+        """How far ⟨matrix, X⟩ can fall as X moves from Y Yᴴ to a feasible matrix off the face.
+
+        Each combination may be off by the share `rounding` of its terms, beside its known error.
+        """
+        errors: list[float] = []
+
+        def fall(own: Array) -> float:
+            total = 0.0
+            for reduction, error in zip(self.reductions, errors, strict=False):
+                rows = dagger(reduction.excluded) @ own
+                total += 2 * norm(rows @ factor) * error**0.5
+                total += norm(rows @ reduction.excluded) * error
+            return total
+
+        for reduction in self.reductions:
+            exposing = reduction.exposing
+            size = norm(np.sqrt(exposing.terms)[:, None] * factor) ** 2
+            own = exposing.slack + (reduction.deficit + rounding) * size
+            errors.append(own + fall(exposing.matrix))
+        return fall(matrix)
+
+
+def proven_face(model: Model, combinations: Sequence[Array]) -> ProvenFace:
+    """The face that the multipliers prove, one after another. Those that prove nothing are left."""
+    face = ProvenFace(trace_congruence(model))
+    for multipliers in combinations:
         face = narrowed(model, face, multipliers) or face
     return face
 
 
-def narrowed(model: Model, face: Congruence, multipliers: Array) -> Congruence | None:
+def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace | None:
     """The smaller face that the multipliers of the constraints expose, if they do."""
-    if (found := exposing_matrix(model, multipliers)) is None or not face.n:
+    current = face.congruence
+    if not current.n or (exposing := exposing_matrix(model, multipliers)) is None:
         return None
-    matrix, terms = found
-    root, plain, whole = np.sqrt(terms)[:, None], trace_congruence(model), model.partition
-    own, arrow = face.partition or whole, slice(whole.arrow)
-    if (np.abs(matrix[arrow, arrow]) > ROUNDING * root[arrow] * root[arrow].T).any():
+    matrix, root = exposing.matrix, np.sqrt(exposing.terms)[:, None]
+    plain, whole = trace_congruence(model), model.partition
+    own, arrow = current.partition or whole, slice(whole.arrow)
+    if (np.abs(matrix[arrow, arrow]) > DATA_ROUNDING * root[arrow] * root[arrow].T).any():
         return None
-    expansion, contraction = face.expand(np.eye(face.n)), plain.contract(np.eye(model.n))
-    kept, spectra = [], []
+    expansion, contraction = current.expand(np.eye(current.n)), plain.contract(np.eye(model.n))
+    kept, excluded, spectra = [], [np.zeros((whole.arrow, 0))], [np.zeros(1)]
     for rows, cols in zip(whole.spans, own.spans, strict=True):
         basis = np.linalg.qr(root[rows] * expansion[rows, cols])[0] / root[rows]
         values, vectors = np.linalg.eigh(hermitian_part(dagger(basis) @ matrix[rows, rows] @ basis))
-        null = contraction[rows, rows] @ basis @ vectors[:, values <= _EXCLUDING]
-        kept.append(np.linalg.qr(null)[0])
+        vectors, is_kept = basis @ vectors, values <= _EXCLUDING
+        kept.append(np.linalg.qr(contraction[rows, rows] @ vectors[:, is_kept])[0])
+        excluded.append(vectors[:, ~is_kept] / np.sqrt(values[~is_kept]))
         spectra.append(values)
-    values = np.concatenate([np.zeros(1), *spectra])
-    if not (values.min() >= -ROUNDING * max(values.max(), 1) and values.max() > _EXCLUDING):
+    values = np.concatenate(spectra)
+    if not (values.min() >= -DATA_ROUNDING * max(values.max(), 1) and values.max() > _EXCLUDING):
         return None
     basis = block_diag(np.eye(whole.arrow), *kept)
     smaller = Partition(whole.plain, tuple(each.shape[1] for each in kept))
-    return Congruence(plain.expand(basis), dagger(basis) @ contraction, True, smaller)
+    congruence = Congruence(plain.expand(basis), dagger(basis) @ contraction, True, smaller)
+    reduction = _Reduction(exposing, block_diag(*excluded), -float(values.min()))
+    return ProvenFace(congruence, (*face.reductions, reduction))
 
 
-def exposing_matrix(model: Model, multipliers: Array) -> tuple[Array, Array] | None:
-    """An M with ⟨M, X⟩ ≤ 0 on the feasible set, and the size of its terms in each coordinate."""
-    assert model.units is not None
+def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
+    """None unless the combination's constant is zero but for rounding, or can be made so."""
     weights, trace = model.combination(multipliers), model.trace
-    constant, share = model.priced(np.zeros(len(weights)), weights), trace_share(model, weights)
-    rounding = ROUNDING * float(np.abs(weights[model.constraint_rows]) @ _constants(model))
-    if not (share or constant >= -rounding):
-        return None
-    matrix, terms = model.operator.matrix(weights), gradient_terms(model, weights, model.units)
+    constant, share = model.priced(np.zeros(len(weights)), weights), 0.0
+    if constant:
+        rounding = DATA_ROUNDING * model.sides + rounding_floor(model.lengths, demanded_size(model))
+        is_zero = abs(constant) <= float(np.abs(weights) @ rounding)
+        if not is_zero and 0 < trace.bound < np.inf and (trace.is_equality or constant > 0):
+            share = constant / trace.bound
+        elif not is_zero and constant < 0:
+            return None
+    matrix, terms = model.operator.matrix(weights), gradient_terms(model, weights)
     if share:
         weight = trace.weight(model.n)
         matrix, terms = matrix + share * weight, terms + abs(share) * weight.diagonal().real
-    terms = terms + _UNTOUCHED * (terms * model.units**2).max() / model.units**2
-    return (matrix if model.is_complex else matrix.real, terms) if terms.all() else None
-
-
-def trace_share(model: Model, weights: Array) -> float:
-    """The multiple of the trace constraint that cancels the constant of a combination, or zero."""
-    constant, trace = model.priced(np.zeros(len(weights)), weights), model.trace
-    can_cancel = 0 < trace.bound < np.inf and (trace.is_equality or constant > 0)
-    return constant / trace.bound if can_cancel else 0.0
-
-
-def _constants(model: Model) -> Array:
-    return model.sides[model.constraint_rows]
+    if not 0 < terms.max() < np.inf:
+        return None
+    terms = np.maximum(terms, _LEAST_TERMS * terms.max())
+    slack = 0.0 if share else max(-constant, 0.0)
+    return Exposing(matrix if model.is_complex else matrix.real, terms, slack, share)

@@ -1,10 +1,16 @@
-"""The verdict `infeasible`: a combination of the constraints that every allowed X violates."""
+"""The verdict `infeasible`: a combination of the constraints that every allowed X violates.
+
+With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0. If S is PSD and the constant is positive,
+there is none (Farkas's lemma). The constant needs a margin, so that the verdict stays true when the
+data change by rounding error.
+"""
 
 import numpy as np
 
-from cvxfw.arrays import Array
-from cvxfw.certificate.faces import face_congruence
-from cvxfw.certificate.sizes import gradient_terms, lower_bound, own_scaling
+from cvxfw.arrays import Array, quotient
+from cvxfw.certificate.faces import ProvenFace, proven_face
+from cvxfw.certificate.gradient import gradient_terms, lower_bound, own_scaling
+from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
@@ -13,40 +19,62 @@ from cvxfw.spectrum.choice import Clock
 
 #: The combination's matrix must be PSD to this share of its terms, which is rounding error.
 PSD_SHARE = 1e-13
-#: Its constant must stand above the rounding of the data: this share of the constants, and this
-#: share of the rows' size in the model's units, where a constant may be all that rounding left.
-_MARGIN, _UNIT_MARGIN = 1e-8, 1e-13
+#: Its constant must be this share of the constants that were added up in it.
+_MARGIN = 1e-8
+#: Where all constants are tiny, they may be what rounding left of data of this size.
+_LEAST_SIZE = 1e-2
+#: A bound may be loose, so that it shows the size of the data only up to this.
+_LARGEST_BOUND = 1.0
+#: The error of a face is taken for matrices of this many times the size of the data.
+_FACE_REACH = 1e2
 
 
 def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: False) -> Verdict:
-    """With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0."""
     model = model if farkas.anchor is None else model.linearised(farkas.anchor)
     weights, trace = model.combination(farkas.multipliers), model.trace
-    constant, nothing = surplus(model, weights), np.zeros((model.n, 0))
+    constant = surplus(model, weights)
     if not np.isfinite(constant) or not (constant > 0 or trace.is_equality):
         return Verdict(objection="The combination's constant has no margin.")
-    face, proof = (
-        face_congruence(model, farkas.exposing),
-        Verdict(Stop.INFEASIBLE, trace_bound=trace.bound),
-    )
-    if trace.is_stated:
-        enough = -constant / (trace.bound or 1.0)
-        lowest = lower_bound(model, face, weights, nothing, enough, is_late).lower
-        lowest = lowest if trace.is_equality else min(lowest, 0.0)
-        if constant + trace.bound * lowest > 0 or (
-            trace.is_equality and trace.bound and not face.n
-        ):
-            return proof
-    if constant > 0:
-        assert model.units is not None
-        scaling = own_scaling(gradient_terms(model, weights, model.units), face)
-        if lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE:
-            return proof
+    # Each face costs margin, and the combination may not need the last ones.
+    for count in range(len(farkas.exposing) + 1):
+        face = proven_face(model, farkas.exposing[:count])
+        if _is_violated(model, face, weights, constant - _margin(model, face, weights), is_late):
+            return Verdict(Stop.INFEASIBLE, trace_bound=trace.bound)
     return Verdict(objection="The combination's matrix is not PSD.")
 
 
 def surplus(model: Model, weights: Array) -> float:
-    """The combination's constant, less the margin."""
-    rows = model.constraint_rows
-    margin = _MARGIN * model.sides[rows] + _UNIT_MARGIN * model.constraint_unit_sizes
-    return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights[rows]) @ margin)
+    """The combination's constant, less the margin for rounding in the data."""
+    margin = _MARGIN * model.sides + DATA_ROUNDING * _data_size(model) * model.lengths
+    return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
+
+
+def _is_violated(
+    model: Model, face: ProvenFace, weights: Array, constant: float, is_late: Clock
+) -> bool:
+    """Whether ⟨A*(weights), X⟩ + constant > 0 for every X on the face with an allowed trace."""
+    trace, nothing = model.trace, np.zeros((model.n, 0))
+    if trace.is_stated and face.congruence.n:
+        enough = -constant / (trace.bound or 1.0)
+        lowest = lower_bound(model, face.congruence, weights, nothing, enough, is_late).lower
+        if constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0)) > 0:
+            return True
+    if not constant > 0:
+        return False
+    scaling = own_scaling(gradient_terms(model, weights), face.congruence)
+    return lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE
+
+
+def _margin(model: Model, face: ProvenFace, weights: Array) -> float:
+    if not face.reductions:
+        return 0.0
+    size = _FACE_REACH * _data_size(model)
+    factor = size**0.5 * np.linalg.qr(face.congruence.matrix)[0]
+    matrix = model.operator.matrix(weights)
+    return face.margin(matrix if model.is_complex else matrix.real, factor, DATA_ROUNDING)
+
+
+def _data_size(model: Model) -> float:
+    bounds = quotient(model.sides, model.lengths).max(initial=0.0)
+    bounds = max(bounds, model.trace.bound if model.trace.is_stated else 0.0)
+    return max(demanded_size(model), min(float(bounds), _LARGEST_BOUND), _LEAST_SIZE)

@@ -2,7 +2,8 @@
 
 By convexity g lies above its tangent at any anchor, and each h_j above the linear function of its
 multipliers. Their sum is a constant plus ⟨S, X⟩, with S = A*(slope). Over the matrices of trace τ,
-the least of that is the constant plus τ λ_min(S).
+the least of that is the constant plus τ λ_min(S). `reach.py` says what takes the place of τ where
+the problem states none.
 """
 
 from dataclasses import dataclass, replace
@@ -10,31 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, row_norms
-from cvxfw.certificate.faces import face_congruence
-from cvxfw.certificate.sizes import (
-    gradient_terms,
-    infeasibility,
-    lower_bound,
-    own_scaling,
-    row_sizes,
-    unit_share,
-)
-from cvxfw.certificate.tolerance import ROUNDING, Tolerances, is_exact_fit, rounding_of_value
+from cvxfw.arrays import EPS, Array
+from cvxfw.certificate.faces import ProvenFace, proven_face
+from cvxfw.certificate.gradient import lower_bound, own_scaling
+from cvxfw.certificate.reach import REACH, slope_terms, trace_penalty, weighted_trace
+from cvxfw.certificate.sizes import Sizes
+from cvxfw.certificate.tolerance import Tolerances, is_exact_fit, rounding_of_value
 from cvxfw.certificate.verdict import CLOSE, Verdict
-from cvxfw.model.evidence import Candidate, Dual
+from cvxfw.model.evidence import Candidate, Dual, Spectrum
 from cvxfw.model.model import Model
 from cvxfw.records import Stop
-from cvxfw.reductions.congruence import Congruence, trace_congruence
 from cvxfw.spectrum.choice import Clock
 
-#: Without a stated trace, the gap covers matrices up to this many times the candidate's trace.
-_REACH = 2.0
 #: The solver keeps a stated trace exactly, so that a larger relative error is a fault.
 _TRACE_ERROR = 1e-9
-#: A further variable that only inactive constraints read has vanishing terms, which cannot cancel
-#: to a small share. At its natural size, they count as this share of the greatest at least.
-_IDLE_FLOOR = 1e-3
 #: Two ways of computing a slope agree to this share.
 _SAME_SLOPE = 64 * EPS
 
@@ -45,48 +35,63 @@ class _Case:
 
     model: Model
     candidate: Candidate
+    sizes: Sizes
     tolerances: Tolerances
     is_late: Clock
 
     @cached_property
-    def sizes(self) -> Array:
-        return row_sizes(self.model.operator, self.candidate.factor)
+    def face(self) -> ProvenFace:
+        return proven_face(self.model, self.candidate.dual.exposing)
 
-    @cached_property
-    def share(self) -> float:
-        return unit_share(self.model, self.candidate.factor)
 
-    @cached_property
-    def face(self) -> Congruence:
-        return face_congruence(self.model, self.candidate.dual.exposing)
+@dataclass(frozen=True)
+class _Lagrangian:
+    """At the candidate it has the `value`, of which ⟨S, X⟩ is the `level`, up to the `error`."""
+
+    slope: Array
+    value: float
+    level: float
+    error: float
+
+    def bounding(self, point: Verdict, least: float) -> Verdict:
+        """The point with its gap, if ⟨S, X⟩ ≥ `least` on the matrices in question."""
+        inner_gap = self.level - least + self.error
+        # An infeasible X can lie below the dual bound; that counts against it as well.
+        gap = max(inner_gap, 0.0) + abs(point.value - self.value)
+        return replace(point, gap=gap, bound=self.value - inner_gap, slope=self.slope)
 
 
 def judge_optimal(
     model: Model, candidate: Candidate, tolerances: Tolerances, is_late: Clock = lambda: False
 ) -> Verdict:
-    point = judge_point(model, candidate.factor, tolerances)
-    if not np.isfinite(point.value):
+    factor = candidate.factor
+    if not np.isfinite(factor).all():
+        return Verdict(objection="The matrix is not finite.")
+    sizes = Sizes(model, factor, model.measure(factor))
+    if not np.isfinite((point := judge_point(sizes, tolerances)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
-        reach = min(_free_reach(model, candidate.factor), model.trace.bound)
-        point = replace(point, trace_bound=reach)
-    case = _Case(model, candidate, tolerances, is_late)
+        reach = REACH * model.trace.of(factor)
+        point = replace(point, trace_bound=min(reach, model.trace.bound))
+    case = _Case(model, candidate, sizes, tolerances, is_late)
     verdict = point = replace(point, tolerance=tolerances.gap(point.value, model.constant))
     if model.has_objective:
-        verdict = _tested(case, _with_bound(case, point))
+        verdict = _with_gap(case, point)
     if verdict.objection or not model.has_objective:
         verdict = _as_exact_fit(case, replace(point, eigenvalues=verdict.eigenvalues)) or verdict
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
 
-def judge_point(model: Model, factor: Array, tolerances: Tolerances) -> Verdict:
+def judge_point(sizes: Sizes, tolerances: Tolerances) -> Verdict:
     """The point alone. There is no objection if it is feasible, with a finite value."""
-    if not np.isfinite(factor).all():
-        return Verdict(objection="The matrix is not finite.")
-    z, trace, used = model.measure(factor), model.trace, model.trace.of(factor)
-    value, violation = float(model.definition(z)), infeasibility(model, factor, z)
+    model, z, trace = sizes.model, sizes.z, sizes.model.trace
+    value, violation, used = (
+        float(model.definition(z)),
+        sizes.infeasibility(),
+        trace.of(sizes.factor),
+    )
     figures = Verdict(value=value, infeasibility=violation, trace_bound=trace.bound, measurements=z)
-    if not np.isfinite(value):
+    if not np.isfinite(value + used):
         return replace(figures, value=np.inf, objection="The objective is not finite there.")
     surplus = abs(used - trace.bound) if trace.is_equality else used - trace.bound
     if surplus > _TRACE_ERROR * trace.bound:
@@ -97,34 +102,103 @@ def judge_point(model: Model, factor: Array, tolerances: Tolerances) -> Verdict:
     return replace(figures, objection=objection, excess=excess)
 
 
-def _free_reach(model: Model, factor: Array) -> float:
-    assert model.units is not None
-    natural = unit_share(model, factor) * model.trace.of(model.units[:, None]) / model.n
-    return _REACH * max(model.trace.of(factor), natural)
+def _with_gap(case: _Case, point: Verdict) -> Verdict:
+    """The point with its gap, and with the objections to that."""
+    if (lagrangian := _lagrangian(case)) is None:
+        return _tested(case, point)
+    model, known = case.model, case.candidate.dual.spectrum
+    known = known if known and _are_same(model, known.weights, lagrangian.slope) else None
+    if point.trace_bound == model.trace.bound:
+        return _tested(case, _within_trace(case, point, lagrangian, known))
+    if model.trace.root is None and (penalty := trace_penalty(model)):
+        implied = min((point.value - model.constant) / penalty, model.trace.bound)
+        known = known if known and known.metric is None else None
+        verdict = _within_trace(case, replace(point, trace_bound=implied), lagrangian, known)
+        return replace(_tested(case, verdict), lowest=0.0)
+    return replace(_within_reach(case, point, lagrangian, known), lowest=0.0)
 
 
-def _with_bound(case: _Case, point: Verdict) -> Verdict:
-    dual, z = case.candidate.dual, point.measurements
+def _lagrangian(case: _Case) -> _Lagrangian | None:
+    """None if the tangent is not finite."""
+    dual, z = case.candidate.dual, case.sizes.z
     model = case.model.linearised(dual.anchor)
     at_anchor, slope = _tangent(model, dual)
     if not np.isfinite(at_anchor + slope.sum()):
-        return point
-    smooth, level = slice(model.smooth.size), float(slope @ z)
+        return None
+    smooth = slice(model.smooth.size)
     tangent = model.constant + at_anchor + float(slope[smooth] @ (z[smooth] - dual.anchor[smooth]))
-    lagrangian, spectrum = tangent + model.priced(z, slope), dual.spectrum
-    if spectrum is None or not _are_same(model, spectrum.weights, slope):
-        enough = (level - point.tolerance) / (point.trace_bound or 1.0)
-        spectrum = lower_bound(model, case.face, slope, case.candidate.factor, enough, case.is_late)
+    value = tangent + model.priced(z, slope)
+    for requirement in model.requirements if dual.domains is not None else ():
+        rows = requirement.rows
+        multipliers = requirement.admissible(dual.domains[rows])
+        value -= float(multipliers @ (z[rows] + requirement.offset))
+        slope[rows] -= multipliers
+    # Large multipliers can cancel each other, and leave only their rounding error.
+    error = EPS * float(np.abs(slope) @ (case.sizes.terms + model.sides)) if model.parts else 0.0
+    return _Lagrangian(slope, value, float(slope @ z), error)
+
+
+def _within_trace(
+    case: _Case, point: Verdict, lagrangian: _Lagrangian, spectrum: Spectrum | None
+) -> Verdict:
+    """With the gap over the matrices whose trace is that of `point.trace_bound`, or below it."""
+    model, factor, slope = case.model, case.candidate.factor, lagrangian.slope
+    if spectrum is None:
+        enough = (lagrangian.level - point.tolerance) / (point.trace_bound or 1.0)
+        spectrum = lower_bound(model, case.face.congruence, slope, factor, enough, case.is_late)
     lowest = spectrum.lower if model.trace.is_equality else min(spectrum.lower, 0.0)
-    inner_gap = level - point.trace_bound * lowest
-    if model.parts:
-        # Large multipliers can cancel each other, and leave only their rounding error.
-        inner_gap += EPS * float(np.abs(slope) @ (case.sizes + model.sides))
-    bound = lagrangian - inner_gap
-    # An infeasible X can lie below the dual bound; that counts against it as well.
-    gap = max(inner_gap, 0.0) + abs(point.value - lagrangian)
-    eigenvalues = spectrum.eigenvalues
-    return replace(point, gap=gap, bound=bound, slope=slope, lowest=lowest, eigenvalues=eigenvalues)
+    point = replace(point, lowest=lowest, eigenvalues=spectrum.eigenvalues)
+    return _on_face(case, point, lagrangian, point.trace_bound * lowest)
+
+
+def _within_reach(
+    case: _Case, point: Verdict, lagrangian: _Lagrangian, known: Spectrum | None
+) -> Verdict:
+    """With the gap over the matrices near the candidate, and the test of the gradient beyond."""
+    model, factor, allowed = case.model, case.candidate.factor, case.tolerances.feasibility
+    if known is not None and known.metric is not None:
+        verdict = replace(point, eigenvalues=known.eigenvalues, slope=lagrangian.slope)
+        lowest, metric = known.lower, known.metric
+    else:
+        verdict = _within_trace(case, point, lagrangian, known)
+        lowest, metric = verdict.lowest, _diagonal_above(model)
+        if lowest >= 0:
+            return _tested(case, verdict)
+    terms = slope_terms(case.sizes, lagrangian.slope, case.candidate.dual.anchor, allowed)
+    reach = REACH * weighted_trace(model, factor, terms)
+    # The gap may also be taken over the trace that the terms weigh, which suits uneven units.
+    wanted = allowed
+    if verdict.gap > point.tolerance and reach:
+        wanted = min(allowed, (point.tolerance - lagrangian.bounding(point, 0.0).gap) / reach)
+    deficit = max(-lowest, 0.0) * float((metric[terms > 0] / terms[terms > 0]).max(initial=0.0))
+    if not deficit <= wanted and (verdict.excess <= CLOSE or verdict.gap == np.inf):
+        scaling, slope = own_scaling(terms, case.face.congruence), lagrangian.slope
+        found = lower_bound(model, scaling, slope, factor, -max(wanted, 0.0), case.is_late)
+        deficit = min(deficit, max(-found.lower, 0.0))
+    weighted = _on_face(case, replace(verdict, lowest=0.0), lagrangian, -deficit * reach)
+    verdict = _tested(case, min(verdict, weighted, key=lambda own: own.gap))
+    if deficit <= allowed:
+        return verdict
+    objection = verdict.objection or "The objective may still fall as X grows."
+    excess = max(verdict.excess, deficit / allowed)
+    return replace(verdict, objection=objection, excess=excess, bound=-np.inf)
+
+
+def _diagonal_above(model: Model) -> Array:
+    """A diagonal matrix that is at least the weight W of the model's trace."""
+    root = np.ones(model.n) if model.trace.root is None else model.trace.root
+    return root**2 if root.ndim == 1 else model.n * (np.abs(root) ** 2).sum(axis=0)
+
+
+def _on_face(case: _Case, point: Verdict, lagrangian: _Lagrangian, least: float) -> Verdict:
+    """With the gap, if ⟨S, X⟩ ≥ `least` on the face. The face's own error adds to it."""
+    model, margin = case.model, 0.0
+    if case.candidate.dual.exposing and np.isfinite(point.lowest):
+        matrix = model.operator.matrix(lagrangian.slope)
+        matrix = matrix if model.is_complex else matrix.real
+        matrix = matrix - point.lowest * model.trace.weight(model.n)
+        margin = case.face.margin(matrix, case.candidate.factor)
+    return replace(lagrangian.bounding(point, least - margin), face_margin=margin)
 
 
 def _tangent(model: Model, dual: Dual) -> tuple[float, Array]:
@@ -148,55 +222,22 @@ def _are_same(model: Model, first: Array, second: Array) -> bool:
 
 
 def _tested(case: _Case, verdict: Verdict) -> Verdict:
-    """With the objections to its gap and, without a stated trace, to its gradient."""
+    """With the objection to its gap, if there is one."""
     gap, tolerance, objections = verdict.gap, verdict.tolerance, [verdict.objection]
     if not gap <= tolerance and case.tolerances.eps_abs is None:
-        floor = rounding_of_value(case.model, verdict, case.sizes, case.share)
-        tolerance = max(tolerance, floor)
+        tolerance = max(tolerance, rounding_of_value(case.sizes, verdict))
     if not gap <= tolerance:
         objections.insert(0, f"The gap is {gap:.2e}, against a tolerance of {tolerance:.2e}.")
     excess = max(verdict.excess, gap / max(tolerance, np.finfo(float).tiny))
-    if verdict.trace_bound < case.model.trace.bound and -np.inf < verdict.lowest < 0:
-        # The test takes another eigenvalue, and can decide nothing for a candidate that is far off.
-        shortfall = _shortfall(case, verdict) if excess <= CLOSE else excess
-        if not shortfall <= 1:
-            verdict = replace(verdict, bound=-np.inf)
-        if not shortfall <= max(excess, 1):
-            objections.append("The objective may still fall as X grows.")
-            excess = shortfall
     objection = " ".join(filter(None, objections))
     return replace(verdict, objection=objection, excess=excess, tolerance=tolerance)
 
 
-def _shortfall(case: _Case, verdict: Verdict) -> float:
-    """By how many times its allowed share of its own terms the gradient fails to be PSD.
-
-    A gap inside a bound of our choosing proves nothing about the matrices beyond it.
-    """
-    model, factor, allowed = case.model, case.candidate.factor, case.tolerances.feasibility
-    assert model.units is not None
-    # A slope such as 2 (z − b) has terms of its own, which leave rounding error when they cancel.
-    cancelled = np.abs(model.smooth.hessian(case.candidate.dual.anchor)(case.sizes))
-    weights = np.abs(verdict.slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed
-    scales = np.hypot(row_norms(factor), case.share**0.5 * model.units)
-    terms = gradient_terms(model, weights, scales)
-    if model.operator.partition:
-        terms += _IDLE_FLOOR * (terms * scales**2).max() / scales**2
-    root = trace_congruence(model).inverse
-    known = -verdict.lowest * (root**2 if root.ndim == 1 else np.full(model.n, np.inf))
-    deficit = float((known[terms > 0] / terms[terms > 0]).max(initial=0.0))
-    if not deficit <= allowed:
-        scaling = own_scaling(terms, case.face)
-        deficit = -lower_bound(model, scaling, verdict.slope, factor, -allowed, case.is_late).lower
-    return deficit / allowed
-
-
 def _as_exact_fit(case: _Case, point: Verdict) -> Verdict | None:
     """No misfit is negative, so that a slope of zero bounds a sum of them by zero."""
-    model, z = case.model, point.measurements
-    misfit = point.value - model.constant
+    misfit = point.value - case.model.constant
     allowed = max(point.tolerance, misfit) if case.tolerances.eps_abs is None else point.tolerance
-    if not (0 <= misfit <= allowed and is_exact_fit(model, z, case.sizes, case.share)):
+    if not (0 <= misfit <= allowed and is_exact_fit(case.sizes)):
         return None
-    slope, bound = np.zeros(len(z)), model.constant
+    slope, bound = np.zeros(len(point.measurements)), case.model.constant
     return replace(point, gap=misfit, tolerance=allowed, bound=bound, slope=slope, lowest=0.0)

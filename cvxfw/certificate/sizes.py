@@ -1,97 +1,107 @@
-"""The size of each quantity's own terms, before they cancel.
+"""What errors are measured against. All sizes come from the user's data and from the answer.
 
-Measured against these, a test does not change when X becomes D X D for a diagonal D, or when a row
-or the objective is multiplied by a number. Sizes are roots of sums of squares, which are never
-larger than the sums of the terms.
+The *terms* of a row ⟨T, X⟩ are the products T[i, j] √(X[i, i] X[j, j]), and their size is the root
+of the sum of their squares. An error relative to that does not change when X becomes D X D for a
+diagonal D, or when the row is multiplied by a number.
+
+Two kinds of row need more. Terms that are huge and cancel would hide any error, so they count only
+up to a ceiling. Terms that vanish would allow no error at all, so there is a floor at rounding
+error. Both follow the answer's largest entry, as far as the data account for it. A loose bound accounts for nothing.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
-from cvxfw.model.evidence import Spectrum
+from cvxfw.arrays import Array, quotient, row_norms
 from cvxfw.model.model import Model
 from cvxfw.operators.base import Operator
-from cvxfw.reductions.congruence import Congruence
-from cvxfw.spectrum.choice import Clock, bound_spectrum
 
-#: Where a row's terms vanish, this share of their size in the model's units stands in: more for a
-#: row without a constant, and otherwise only what a tolerance of 1e-6 makes rounding error.
-_FLOOR, _ROUNDING_FLOOR = 1e-2, 1e-6
-#: Terms count up to this multiple of their size in the model's units, and beyond it as rounding
-#: error alone. Else a huge X would hide any contradiction among the constants.
+#: Computed data are trusted to this share of their largest entries.
+DATA_ROUNDING = 1e-13
+#: The floor stops growing at entries of this size. Beside 1e15, a constant of 1 is still meant.
+_LARGEST_ROUNDED = 1e3
+#: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
-#: The random products from which the terms of a gradient are estimated, and the columns of each.
-_PROBES = 4
+#: The floor is an error that is allowed at this tolerance, which is the default.
+_USUAL_TOLERANCE = 1e-6
+#: A constraint shows the size of the answer if its left side is this share of its constant.
+_IN_USE = 0.5
 
 
 def row_sizes(operator: Operator, factor: Array) -> Array:
-    """For each row T, the size of the terms T[i, j] √(X[i, i] X[j, j])."""
+    """For each row, the size of its terms at X = Y Yᴴ."""
     return np.sqrt(operator.squared_row_norms(row_norms(factor)))
 
 
-def unit_share(model: Model, factor: Array) -> float:
-    """How much of the model's units the floors may use. A loose limit can inflate those."""
-    assert model.units is not None
-    return float(np.clip((row_norms(factor) / model.units).max() ** 2, _ROUNDING_FLOOR, 1))
+def rounding_floor(lengths: Array, size: float) -> Array:
+    """What rounding leaves of a zero, in rows of these norms on a matrix of that size."""
+    return DATA_ROUNDING * min(size, _LARGEST_ROUNDED) * lengths
 
 
-def references(sides: Array, sizes: Array, unit_sizes: Array, share: float) -> Array:
-    """What the error of each row is measured against."""
-    floor = np.where(sides == 0, _FLOOR, _ROUNDING_FLOOR) * share * unit_sizes
-    return sides + np.minimum(sizes, _CEILING * unit_sizes) + _ROUNDING_FLOOR * sizes + floor
+def demanded_size(model: Model) -> float:
+    """The largest entry that a target or a constraint asks of X. A bound asks for nothing."""
+    asked = quotient(model.sides * ~model.is_bound, model.lengths).max(initial=0.0)
+    trace = model.trace
+    return max(float(asked), trace.bound if trace.is_equality and trace.root is None else 0.0)
 
 
-def constraint_references(model: Model, factor: Array, z: Array) -> Array:
-    """`z` holds the factor's measurements."""
-    if model.constraints is None:
-        return np.zeros(0)
-    sizes = row_sizes(model.constraints, factor)
-    sides, unit_sizes = model.sides[model.constraint_rows], model.constraint_unit_sizes
-    found = references(sides, sizes, unit_sizes, unit_share(model, factor))
-    first = model.constraint_rows.start
+def by_constraint(model: Model, z: Array, by_row: Array) -> Array:
+    """Sizes for the rows of the constraints, after each ball or cone has pooled those of its rows."""
+    pooled, first = by_row.copy(), model.constraint_rows.start
     for part, rows in model.parts:
         if part.is_constraint:
             own = slice(rows.start - first, rows.stop - first)
-            found[own] = part.references(z[rows], found[own])
-    return found
+            pooled[own] = part.references(z[rows], by_row[own])
+    return pooled
 
 
-def infeasibility(model: Model, factor: Array, z: Array) -> float:
-    """The largest relative violation of a constraint by the factor, whose measurements are z."""
-    violation = np.abs(model.violation(z))
-    relative = violation / np.maximum(constraint_references(model, factor, z), np.finfo(float).tiny)
-    return float(relative.max(initial=0.0))
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes at X = Y Yᴴ, for Y the `factor` and z its measurements."""
 
+    model: Model
+    factor: Array
+    z: Array
 
-def gradient_terms(model: Model, weights: Array, scales: Array) -> Array:
-    """For each i, the size of the terms w_k T_k[i, j] scales[j] / scales[i] of A*(w)."""
-    rng, operator, squares = private_rng(), model.operator, np.zeros(model.n)
-    probe = operator.prepare(scales[:, None] * gaussian(rng, (model.n, _PROBES), model.is_complex))
-    for _ in range(_PROBES):
-        # Random signs keep the rows from cancelling, and unequal lengths keep pairs from it.
-        draw = rng.uniform(-0.5, 0.5, len(weights))
-        product = operator.adjoint(weights * (draw + 0.75 * np.sign(draw)))(probe)
-        squares += row_norms(product if model.is_complex else product.real) ** 2
-    return np.sqrt(squares) / (_PROBES * scales)
+    @cached_property
+    def terms(self) -> Array:
+        return row_sizes(self.model.operator, self.factor)
 
+    @cached_property
+    def largest(self) -> float:
+        """The answer's largest entry, but no more than the data account for.
 
-def own_scaling(terms: Array, face: Congruence) -> Congruence:
-    """The coordinates on the face in which the gradient's terms have the size 1."""
-    root = np.sqrt(terms)
-    scaling = quotient(np.ones(len(root)), root)
-    if not face.is_face:
-        return Congruence(scaling, root)
-    left, singular, _ = np.linalg.svd(root[:, None] * face.matrix, full_matrices=False)
-    basis = left[:, singular > len(root) * EPS * singular.max(initial=0)]
-    return Congruence(scaling[:, None] * basis, dagger(basis) * root)
+        They account for what a target or a constraint asks for, and for a bound that is in use.
+        Where they say less, the objective's arguments may show a size of up to 1.
+        """
+        model, partition, shown = self.model, self.model.partition, np.abs(self.z)
+        blocks = row_norms(self.factor[partition.arrow :]) ** 2
+        answer = np.r_[np.abs(partition.plain_values(self.factor)), blocks].max(initial=0.0)
+        if model.trace.of(self.factor) >= _IN_USE * model.trace.bound:
+            return float(answer)
+        in_use = quotient(model.sides * (shown >= _IN_USE * model.sides), model.lengths)
+        data = max(demanded_size(model), in_use.max(initial=0.0))
+        seen = quotient(shown, model.lengths)[: model.constraint_rows.start].max(initial=0.0)
+        return float(min(answer, max(data, min(seen, 1.0)) if data else 1.0))
 
+    @cached_property
+    def counted(self) -> Array:
+        """The terms as far as they count, given the ceiling."""
+        return np.minimum(self.terms, _CEILING * self.largest * self.model.lengths)
 
-def lower_bound(
-    model: Model, frame: Congruence, weights: Array, near: Array, enough: float, is_late: Clock
-) -> Spectrum:
-    """A bound on Tᴴ A*(weights) T, which need not be tight once it is above `enough`."""
-    if not frame.n:
-        return Spectrum(weights, 0.0, np.zeros(0))
-    near = frame.contract(near).astype(model.smooth.dtype, copy=False)
-    operator = frame.substituted(model.operator, model.is_complex)
-    return bound_spectrum(operator, weights, near, enough, is_late)
+    @cached_property
+    def floor(self) -> Array:
+        """The error that rounding explains in each row whose constant is zero but for rounding."""
+        floor = rounding_floor(self.model.lengths, self.largest)
+        return floor * (self.model.sides <= floor)
+
+    def infeasibility(self) -> float:
+        """The largest violation of a constraint, relative to its constant and its terms."""
+        model, rows = self.model, self.model.constraint_rows
+        if not (violation := np.abs(model.violation(self.z))).any():
+            return 0.0
+        by_row = model.sides[rows] + self.counted[rows] + self.floor[rows] / _USUAL_TOLERANCE
+        references = np.maximum(by_constraint(model, self.z, by_row), np.finfo(float).tiny)
+        return float((violation / references).max())

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxfw.arrays import Array, private_rng
-from cvxfw.certificate.sizes import references
+from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.verdict import Verdict
-from cvxfw.model.model import Model
 
 DEFAULT_EPS_REL = 1e-6
 #: Sums of many terms, and eigenvalues, are trusted to this share of their terms.
@@ -16,6 +15,11 @@ ROUNDING = 1e-12
 _EXACT_FIT = 1e-8
 #: The same for a term whose rows cannot be seen. Its gradient's rounding error sets the gap.
 _OPAQUE_FIT = 3e-7
+#: No value or gap above this is taken for zero, however large the coefficients are.
+_LARGEST_ZERO = 1e-8
+#: A face that is known to rounding is tilted by the root of that. The floor allows this share of
+#: the objective's terms for it.
+_TILT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -40,28 +44,38 @@ class Tolerances:
         return self.relative * size + (self.eps_abs or 0.0)
 
 
-def rounding_of_value(model: Model, verdict: Verdict, sizes: Array, share: float) -> float:
+def rounding_of_value(sizes: Sizes, verdict: Verdict) -> float:
     """What rounding each measurement can do to the objective: the floor of the default."""
-    objective, z, slope = model.objective, verdict.measurements, verdict.slope
+    model, z, slope = sizes.model, sizes.z, verdict.slope
     if not slope.size:
         return 0.0
-    value = verdict.value - model.constant
-    error = ROUNDING * (sizes + model.n**0.5 * share * model.unit_sizes)
-    floor = float(np.abs(slope[: objective.size]) @ error[: objective.size])
-    if floor > verdict.tolerance:
+    objective, value = model.objective, verdict.value - model.constant
+    rates = np.abs(slope) * (np.arange(len(z)) < objective.size)
+
+    def effect(errors: Array) -> float:
+        change = float(rates @ errors)
+        if change <= verdict.tolerance:
+            return change
         # Next to the edge of a domain the slope explodes, and the true change is far smaller.
-        floor = min(floor, abs(objective.evaluate(z - np.sign(slope) * error)[0] - value))
-    floor += ROUNDING * abs(model.constant)
+        return min(change, abs(objective.evaluate(z - np.sign(slope) * errors)[0] - value))
+
+    floor = effect(ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
+    # Where the objective's own terms vanish, only the rest of the answer gives it a scale.
+    zero = min(effect(ROUNDING * model.n**0.5 * sizes.largest * model.lengths), _LARGEST_ZERO)
+    if min(abs(value), abs(verdict.value)) <= zero:
+        floor += zero
+    floor += min(2 * verdict.face_margin, _TILT * float(rates @ sizes.counted))
     if not any(term.is_opaque for term in model.terms):
         return floor
-    move = _OPAQUE_FIT * (sizes + share * model.unit_sizes) * private_rng().choice([-1, 1], len(z))
+    move = _OPAQUE_FIT * sizes.counted * private_rng().choice([-1, 1], len(z))
     rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0] - 2 * value
-    return max(floor, rise) if abs(value + model.constant) <= rise < np.inf else floor
+    return max(floor, rise) if abs(verdict.value) <= rise < np.inf else floor
 
 
-def is_exact_fit(model: Model, z: Array, sizes: Array, share: float) -> bool:
+def is_exact_fit(sizes: Sizes) -> bool:
     """Whether the objective is a sum of misfits that all vanish, each against its own terms."""
-    allowance = _EXACT_FIT * references(model.sides, sizes, model.unit_sizes, share)
+    model, z = sizes.model, sizes.z
+    allowance = _EXACT_FIT * (model.sides + sizes.counted) + sizes.floor
     return all(term.vanishes(z[rows], allowance[rows]) for term, rows in model.term_rows) and all(
         part.is_misfit and part.value(z[rows] + part.offset) <= part.value(allowance[rows])
         for part, rows in model.parts

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxfw.arrays import Array, quotient
+from cvxfw.arrays import Array, norm, quotient, row_norms
 from cvxfw.certificate.optimality import judge_point
-from cvxfw.certificate.sizes import row_sizes
+from cvxfw.certificate.sizes import DATA_ROUNDING, Sizes, row_sizes
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Ray
@@ -19,16 +19,28 @@ _MARGIN = 1e-5
 
 
 def judge_unbounded(model: Model, ray: Ray, tolerances: Tolerances) -> Verdict:
-    point = judge_point(model, ray.factor, tolerances)
+    z = model.measure(ray.factor)
+    point = judge_point(Sizes(model, ray.factor, z), tolerances)
     if point.objection:
         return Verdict(objection=point.objection)
-    if not falls_without_end(model, point.measurements, ray.direction):
+    if not falls_without_end(model, well_inside(model, ray.factor, z), ray.direction):
         return Verdict(objection="The objective does not fall linearly along the ray.")
     # Far along the ray, it shows which of an atom's hidden constraints would have to hold.
-    far = point.measurements + ray_moves(model, ray.direction)[0] / _MARGIN
+    far = z + ray_moves(model, ray.direction)[0] / _MARGIN
     return Verdict(
         Stop.UNBOUNDED, value=-np.inf, infeasibility=point.infeasibility, measurements=far
     )
+
+
+def well_inside(model: Model, factor: Array, z: Array) -> Array:
+    """Measurements like the factor's z, but far from singular where the objective minds that.
+
+    The slope far out along a ray is the same from any point of the domain.
+    """
+    if not model.objective.is_spectral:
+        return z
+    inside = z + model.operator.of_diagonal(row_norms(factor) ** 2)
+    return inside if model.objective.evaluate(inside)[0] < np.inf else z
 
 
 def falls_without_end(model: Model, z: Array, direction: Array) -> bool:
@@ -37,8 +49,10 @@ def falls_without_end(model: Model, z: Array, direction: Array) -> bool:
         return False
     moves, sizes = ray_moves(model, direction)
     rates = model.recession(z, moves)
-    terms = np.abs(rates) * np.maximum(quotient(sizes, np.abs(moves)), 1)
-    return bool(rates.sum() < -_MARGIN * terms.sum())
+    # A cost that is rounding error beside the others of its row makes nothing unbounded.
+    length = norm(model.partition.compressed(direction)) ** 2
+    margins = _MARGIN * np.maximum(sizes, np.abs(moves)) + DATA_ROUNDING * length * model.lengths
+    return bool(rates.sum() < -np.abs(quotient(rates, moves)) @ margins)
 
 
 def ray_moves(model: Model, direction: Array) -> tuple[Array, Array]:

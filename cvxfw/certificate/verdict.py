@@ -30,6 +30,8 @@ class Verdict:
     bound: float = -np.inf
     #: The trace, or the bound on it, for which the gap holds.
     trace_bound: float = np.inf
+    #: The part of the gap that covers the error of a face.
+    face_margin: float = 0.0
     measurements: Array = field(default_factory=lambda: np.zeros(0))
     #: The weights w, multipliers included, such that the Lagrangian's gradient is A*(w).
     slope: Array = field(default_factory=lambda: np.zeros(0))

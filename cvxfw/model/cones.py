@@ -22,7 +22,8 @@ class Cone(Dualized):
         return np.where(np.abs(self.violation(direction)) <= _ROUNDING * lengths, 0.0, np.inf)
 
     def is_loose(self) -> Array:
-        return np.zeros(len(self.offset), bool)
+        """The constants of a cone that holds X = 0 are room. Otherwise they ask for something."""
+        return ~self.references(self.offset, np.abs(self.violation(self.offset))).astype(bool)
 
 
 class SecondOrder(Cone, Grouped):
@@ -48,6 +49,17 @@ class SecondOrder(Cone, Grouped):
             across * (change - falling * self._spread(self._sums(falling * change)))
             + (1 - across) * rising * self._spread(self._sums(rising * change))
         )
+
+    def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
+        """The Jordan product with the multipliers."""
+        heads, tails, _ = self._split(multipliers)
+
+        def apply(change: Array) -> Array:
+            result = self._spread(heads) * change + self._spread(change[self.starts]) * tails
+            result[self.starts] = self._sums(multipliers * change)
+            return result
+
+        return apply
 
     def references(self, c: Array, by_row: Array) -> Array:
         shared = self._spread(self._norms(by_row) / self._counts**0.5)
@@ -81,6 +93,12 @@ class Budget(Cone):
         edge = np.r_[1.0, np.sign(shifted[1:])] * ~is_inside
         edge *= (level > 0) / np.linalg.norm(edge)
         return lambda change: change * is_inside + np.multiply.outer(change @ edge, edge)
+
+    def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
+        """All move with the first, and the others also by the room that they have below it."""
+        room = multipliers[0] - np.abs(multipliers)
+        unit = quotient(multipliers, np.asarray(np.linalg.norm(multipliers)))
+        return lambda change: room * change + (change @ unit) * multipliers
 
     def references(self, c: Array, by_row: Array) -> Array:
         # Errors in all entries add up.
@@ -132,6 +150,18 @@ class MatrixInequalities(Cone):
     def admissible(self, multipliers: Array) -> Array:
         sizes = self._factored(np.abs(multipliers))
         return self.maximiser(multipliers, sizes**2) if sizes.any() else multipliers
+
+    def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
+        """The Jordan product with the multipliers."""
+        shape = (-1, self.order, self.order)
+        own = unpack(multipliers, shape, self.is_complex)
+
+        def apply(change: Array) -> Array:
+            given = unpack(change, shape, self.is_complex)
+            product = own @ (given + given.conj().mT)
+            return pack(product + product.conj().mT) / 4
+
+        return apply
 
     def references(self, c: Array, by_row: Array) -> Array:
         return np.maximum(by_row, self._factored(by_row))

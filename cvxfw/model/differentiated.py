@@ -31,7 +31,8 @@ class Differentiated(Smooth):
 
     def evaluate(self, z: Array, slope: Array) -> float:
         value, slope[:] = self._function(z)
-        return value
+        # On the edge of a domain, as for geo_mean at zero, a value can be finite without a slope.
+        return value if np.isfinite(slope).all() else np.inf
 
     trace = evaluate
 

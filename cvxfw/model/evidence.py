@@ -10,7 +10,7 @@ Expansion = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A*(weights) ⪰ lower · W, for the weight W of the model's trace.
+    """A*(weights) ⪰ lower · W, for W = diag(metric), or else the weight of the model's trace.
 
     `eigenvalues` ascend. They are all those of that pencil, or estimates of the lowest few.
     """
@@ -18,6 +18,7 @@ class Spectrum:
     weights: Array
     lower: float
     eigenvalues: Array
+    metric: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Dual:
     #: Whether it is to be judged as if the problem stated no bound on the trace. A bound that is
     #: far from active multiplies the rounding error of the gradient.
     ignores_bound: bool = False
+    #: For each row, the multiplier of the condition that it lies in its atom's domain.
+    domains: Array | None = None
 
 
 @dataclass(frozen=True)

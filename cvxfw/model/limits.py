@@ -46,6 +46,19 @@ class Limit(Dualized):
         """Only a tangent proves anything."""
         return np.zeros(len(multipliers))
 
+    def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
+        """The slopes λ ∇φ follow a change of λ, and a move of the point where φ is linearised."""
+        hessian, unit = self.function.hessian(c), multipliers / (norm(multipliers) or 1.0)
+        stretch = multipliers[0] * self._size(c)
+        return lambda change: (change @ unit) * multipliers + stretch * hessian(change)
+
+    def moved(self, c: Array, multipliers: Array, change: Array) -> tuple[Array, Array]:
+        further = c + self._size(c) * change * (np.arange(len(c)) > 0)
+        return further, multipliers * (1 + change @ multipliers / (norm(multipliers) or 1.0))
+
+    def _size(self, c: Array) -> float:
+        return float((np.abs(c) + self.sides())[1:].mean())
+
     def priced(self, c: Array, multipliers: Array) -> float:
         return float(multipliers[0] * self.function.evaluate(c)[0]) if multipliers[0] else 0.0
 
@@ -70,6 +83,10 @@ class Limit(Dualized):
 
     def sides(self) -> Array:
         return np.concatenate([term.sides() for term in self.terms])
+
+    def is_loose(self) -> Array:
+        """Only the first row's constant can be a bound. The others are targets."""
+        return np.r_[True, np.zeros(len(self.offset) - 1, bool)]
 
     def conic(self) -> Conic:
         """The path puts φ and its gradient in the place of the first row."""

@@ -64,8 +64,6 @@ class Model:
     dualized: list[Dualized] = field(default_factory=list)
     constraints: Operator | None = None
     requirements: list[Requirement] = field(default_factory=list)
-    #: The natural size of each √X[i, i], from equilibration. It is a floor for sizes that vanish.
-    units: Array | None = None
 
     @property
     def n(self) -> int:
@@ -108,8 +106,11 @@ class Model:
     def linearised(self, z: Array) -> "Model":
         """A relaxation, with each limit on a smooth function replaced by its tangent at z."""
         parts = [part.linearised(z[rows]) for part, rows in self.parts]
-        is_same = all(new is old for new, old in zip(parts, self.dualized, strict=True))
-        return self if is_same else replace(self, dualized=parts)
+        if all(new is old for new, old in zip(parts, self.dualized, strict=True)):
+            return self
+        relaxed = replace(self, dualized=parts)
+        vars(relaxed).update(lengths=self.lengths, is_bound=self.is_bound)
+        return relaxed
 
     def definition(self, z: Traced) -> Traced:
         """The user's objective at the measurements z, in `autograd.numpy`."""
@@ -145,24 +146,18 @@ class Model:
         return np.concatenate([np.zeros(0), *(owner.sides() for owner in owners)])
 
     @cached_property
-    def unit_sizes(self) -> Array:
-        """The size of each row's terms where X has its natural size."""
-        assert self.units is not None
-        return np.sqrt(self.operator.squared_row_norms(self.units))
+    def lengths(self) -> Array:
+        """The norm of each row's coefficients."""
+        return np.sqrt(self.operator.squared_row_norms(np.ones(self.n)))
 
     @cached_property
-    def constraint_unit_sizes(self) -> Array:
-        """The last of `unit_sizes`, without a pass over the objective's data."""
-        assert self.units is not None
-        constraints = self.constraints
-        return np.sqrt(constraints.squared_row_norms(self.units)) if constraints else np.zeros(0)
+    def is_bound(self) -> Array:
+        """For each row, whether its constant is a limit that X = 0 keeps, and so may be loose."""
+        parts = (part.is_loose() for part in self.dualized)
+        return np.concatenate([np.zeros(self.smooth.size, bool), *parts])
 
     def recession(self, z: Array, direction: Array) -> Array:
         """Each row's part of the objective's rate far out along a line; +inf if forbidden."""
-        if self.objective.is_spectral and self.units is not None:
-            # The limit is the same from any point, and is read best from one far from singular.
-            inside = z + self.operator.of_diagonal(self.units**2)
-            z = inside if self.objective.evaluate(inside)[0] < np.inf else z
         smooth = [term.recession(z[rows], direction[rows]) for term, rows in self.term_rows]
         others = [part.recession(z[rows], direction[rows]) for part, rows in self.parts]
         return np.concatenate([np.zeros(0), *smooth, *others])

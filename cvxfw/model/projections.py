@@ -85,6 +85,17 @@ class Dualized:
         """The nearest multipliers at which the conjugate is finite."""
         return multipliers
 
+    def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
+        """A symmetric map to small changes of the multipliers, each relative to their own size.
+
+        To first order, such changes keep them admissible.
+        """
+        return lambda change: change * np.abs(multipliers)
+
+    def moved(self, c: Array, multipliers: Array, change: Array) -> tuple[Array, Array]:
+        """The point of linearisation and the multipliers, after that relative change."""
+        return c, multipliers + self.relative_moves(c, multipliers)(change)
+
     def recession(self, c: Array, direction: Array) -> Array:
         """Each row's part of the slope of h far out along `direction`; +inf if it is forbidden."""
         return np.where(direction == 0, 0.0, np.inf)

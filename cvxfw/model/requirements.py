@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger, hermitian_part, pack, unpack
+from cvxfw.arrays import Array, dagger, hermitian_part, pack, psd_factor, unpack
+from cvxfw.model.conic import Conic, triangle
 from cvxfw.model.differentiated import Differentiated
+from cvxfw.model.spectral import solver
 from cvxfw.model.terms import Smooth
 
 
@@ -31,6 +33,27 @@ class Requirement:
         matrix = hermitian_part(unpack(x, (self.n, self.n), self.is_complex))
         values, vectors = np.linalg.eigh(matrix)
         return pack((vectors * np.minimum(values - margin, 0)) @ dagger(vectors))
+
+    def admissible(self, multipliers: Array) -> Array:
+        """The nearest y with ⟨y, argument⟩ ≥ 0 on the whole domain."""
+        if self.n is None:
+            return np.maximum(multipliers, 0) * self.mask
+        factor = psd_factor(unpack(multipliers, (self.n, self.n), self.is_complex))
+        return pack(factor @ dagger(factor))
+
+    def conic(self, z: Array) -> Conic | None:
+        """The cone of the entries, or of the matrix, that z lies strictly inside, if any."""
+        x = z[self.rows] + self.offset
+        heads = np.broadcast_to(self.offset, len(x))
+        if self.n is None:
+            members = np.flatnonzero((x > 0) & self.mask)
+            ones = np.ones(len(members), int)
+            return Conic(members, ones, ones, heads[members]) if len(members) else None
+        if np.isnan(solver(unpack(x, (self.n, self.n), self.is_complex))(np.eye(self.n))).any():
+            return None
+        members, weights = triangle(self.n, self.is_complex)
+        heads = heads[members] * weights
+        return Conic(members, weights, heads=heads, order=self.n, is_complex=self.is_complex)
 
     def magnitude(self, z: Array) -> float:
         return float(max(np.abs(z[self.rows]).max(), np.abs(self.offset).max())) or 1.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part, pack, quotient, unpack
 from cvxfw.model.functions import unpacked
-from cvxfw.model.losses import Loss
+from cvxfw.model.losses import Exp, Identity, Log, Logistic, Loss
 from cvxfw.model.spectral import Pairs, SpectralSum
 from cvxfw.model.tracing import by_autograd
 from cvxfw.operators.fusion import OTHER, ZERO, RowLoss
@@ -52,6 +52,10 @@ class Smooth(Term):
 
     #: Whether its rows act together, so that `vanishes` cannot tell if it does.
     is_opaque = False
+    #: Whether it is known to be affine, or to be never negative.
+    is_linear = is_nonnegative = False
+    #: Whether it is a logarithmic barrier, which keeps Newton steps inside its domain by itself.
+    is_barrier = False
 
     @abstractmethod
     def definition(self, z: Traced) -> Traced:
@@ -103,6 +107,9 @@ class Separable(Smooth):
     def __init__(self, loss: Loss, weights: Array, offset: Array | None) -> None:
         self.size, self.is_quadratic = len(weights), loss.is_quadratic
         self._loss, self._weights, self._offset = loss, weights, offset
+        self.is_linear, self.is_barrier = isinstance(loss, Identity), isinstance(loss, Log)
+        # The weights of a strictly convex loss cannot be negative in a convex problem.
+        self.is_nonnegative = loss.is_misfit or isinstance(loss, Exp | Logistic)
         # Raising the unused entries to 1 puts them inside every domain.
         self._floor = None if weights.all() else np.where(weights, -np.inf, 1).astype(np.float32)
 
@@ -196,6 +203,7 @@ class Spectral(Smooth):
         self.size = len(offset)
         self._function, self._weight, self._offset = function, weight, offset
         self._shape, self._is_complex = (n, n), is_complex
+        self.is_barrier = isinstance(function.loss, Log)
         self._last: tuple[Array, Pairs] | None = None
 
     def evaluate(self, z: Array, slope: Array) -> float:

@@ -62,22 +62,21 @@ class Partition:
     def plain_values(self, factor: Array) -> Array:
         return (factor[1 : self.arrow] @ factor[0].conj()).real if self.plain else np.zeros(0)
 
-    def joined(self, plain: Array, factors: list[Array], units: Array | None = None) -> Array:
+    def joined(self, plain: Array, factors: list[Array]) -> Array:
         """One factor from the plain values, and from the factors of each group.
 
-        The arrow gets its least trace, in the `units` if there are any.
+        The arrow gets its least trace.
         """
         width = max([int(plain.any()), *(own.shape[-1] for own in factors)])
         result = np.zeros((self.n, width), np.result_type(float, *factors))
         if plain.any():
-            relative = plain if units is None else plain * units[0] / units[1 : self.arrow]
-            anchor = norm(relative) ** 0.5
+            anchor = norm(plain) ** 0.5
             result[0, 0], result[1 : self.arrow, 0] = anchor, plain / anchor
         for rows, own in zip(self.groups, factors, strict=True):
             result[rows, : own.shape[-1]] = own
         return result
 
-    def compressed(self, factor: Array, units: Array | None = None) -> Array:
+    def compressed(self, factor: Array) -> Array:
         """A factor with the same blocks and plain values, and as few columns as they need."""
         factors = []
         for rows in self.groups:
@@ -86,4 +85,4 @@ class Partition:
             is_kept = singular > _NEGLIGIBLE * singular[:, :1]
             rotated = factor[rows] @ right.conj().mT * is_kept[:, None]
             factors.append(rotated[..., : is_kept.sum(axis=1).max()])
-        return self.joined(self.plain_values(factor), factors, units).astype(factor.dtype)
+        return self.joined(self.plain_values(factor), factors).astype(factor.dtype)

@@ -1,7 +1,7 @@
 """Follows the central path, and turns its points into proposals."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger
 from cvxfw.certificate.infeasibility import surplus
-from cvxfw.certificate.sizes import infeasibility
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
 from cvxfw.model.model import Model
@@ -51,9 +50,10 @@ def by_path(
     if start is None:
         return None
     last, first_gap, ray, size = None, None, None, _size(frame, start)
+    passed: Station | None = None
     next_ray, next_farkas = TUNING.runaway * size, 0.0
-    table = tabulated(model, frame.congruence, frame.reduced)
-    rows = dense_rows(frame.reduced, table, start, model.unit_sizes, model.trace.bound)
+    table = tabulated(model, frame.scaling.units, frame.congruence, frame.reduced)
+    rows = dense_rows(frame.reduced, table, start, frame.scaling.sizes, model.trace.bound)
     if (contradiction := rows.equalities.contradiction).any():
         yield frame.farkas(contradiction[model.constraint_rows], frame.reduced.measure(start))
     for station in follow_path(frame.reduced, rows, start):
@@ -62,10 +62,16 @@ def by_path(
         yield _progress(frame, station, Refinement.PATH, np.nan)
         if frame.is_late() or station.gap < TUNING.last_gap_share * first_gap:
             break
-        aim = tolerances.gap(_value(model, station), model.constant)
-        aim *= 1 if is_slow else TUNING.tolerance_share
+        tolerance = tolerances.gap(_value(model, station), model.constant)
+        aim = tolerance * (1 if is_slow else TUNING.tolerance_share)
         if station.gap <= max(aim, TUNING.first_gap_share * first_gap):
             yield from _candidates(frame, station, tolerances)
+            # The multipliers can lose digits as the gap falls, so an earlier step may have better.
+            if passed is not None:
+                yield _candidate(frame, passed, passed.factor)
+            passed = None
+        elif station.gap <= tolerance:
+            passed = station
         if (
             model.constraints
             and (constant := _contradiction(frame, station)) > next_farkas + station.gap
@@ -93,8 +99,7 @@ def by_path(
 def _start(frame: Frame, inside: Array) -> Array | None:
     """A factor in the model's units whose blocks are square, inside the objective's domain."""
     model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
-    assert model.units is not None
-    natural = frame.congruence.contract(model.units[:, None] * model.partition.identities())
+    natural = frame.congruence.contract(frame.scaling.units[:, None] * model.partition.identities())
     if model.terms and not model.trace.is_equality:
         # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
         natural *= (
@@ -119,9 +124,8 @@ def _value(model: Model, station: Station) -> float:
 
 def _size(frame: Frame, start: Array) -> float:
     """The start's trace, with the plain variables at their natural size."""
-    assert frame.model.units is not None
     natural = (
-        frame.model.units[:, None]
+        frame.scaling.units[:, None]
         * (np.arange(frame.model.n) < frame.model.partition.arrow)[:, None]
     )
     return frame.reduced.trace.of(start) + frame.model.trace.of(natural)
@@ -136,7 +140,7 @@ def _contradiction(frame: Frame, station: Station) -> float:
 
 def _ray(frame: Frame, station: Station) -> Array | None:
     rough = frame.congruence.expand(station.factor)
-    return cleaned_ray(frame.model, station.z, rough, frame.is_late)
+    return cleaned_ray(frame.model, frame.scaling, station.z, rough, frame.is_late)
 
 
 def rays_by_path(
@@ -147,14 +151,17 @@ def rays_by_path(
     model, start = frame.model, _start(frame, frame.congruence.contract(inside))
     if start is None:
         return
-    table = tabulated(model, frame.congruence, frame.reduced)
+    table = tabulated(model, frame.scaling.units, frame.congruence, frame.reduced)
     for reduced, multiple in product((frame.aimless().reduced, frame.reduced), TUNING.ray_bounds):
-        rows = dense_rows(reduced, table, start, model.unit_sizes, multiple * _size(frame, start))
+        rows = dense_rows(
+            reduced, table, start, frame.scaling.sizes, multiple * _size(frame, start)
+        )
         for station in follow_path(reduced, rows, start):
             if frame.is_late():
                 return
             factor = frame.congruence.expand(station.factor)
-            if infeasibility(model, factor, station.z) <= tolerances.feasibility:
+            allowed = tolerances.feasibility * frame.references(factor, station.z)
+            if (np.abs(model.violation(station.z)) <= allowed).all():
                 yield Ray(factor, ray)
             elif _contradiction(frame, station) > TUNING.runaway * station.gap:
                 yield frame.farkas(station.slope[model.constraint_rows], station.z)
@@ -176,13 +183,12 @@ def _purified(frame: Frame, station: Station) -> Array:
     ones whose dual is large.
     """
     model = frame.model
-    assert model.units is not None
-    scaled = frame.congruence.expand(station.factor) / model.units[:, None]
+    scaled = frame.congruence.expand(station.factor) / frame.scaling.units[:, None]
     spectra = [
         np.linalg.svd(scaled[rows], full_matrices=False)[1:] for rows in model.partition.spans
     ]
     size = max([1.0, *(singular.max(initial=0.0) ** 2 for singular, _ in spectra)])
-    terms = size * float(np.abs(station.slope[:-1]) @ model.unit_sizes) + station.gap
+    terms = size * float(np.abs(station.slope[:-1]) @ frame.scaling.sizes) + station.gap
     least, partition = (
         size * (station.gap / terms) ** 0.5 / model.partition.width,
         frame.reduced.partition,
@@ -202,7 +208,8 @@ def _on_trace(frame: Frame, factor: Array) -> Array:
 
 
 def _candidate(frame: Frame, station: Station, factor: Array) -> Candidate:
-    return frame.candidate(_on_trace(frame, factor), station.z, station.slope[:-1], None)
+    found = frame.candidate(_on_trace(frame, factor), station.z, station.slope[:-1], None)
+    return replace(found, dual=replace(found.dual, domains=station.domains))
 
 
 def _progress(

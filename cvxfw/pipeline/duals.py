@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxfw.certificate.faces import exposing_matrix, face_congruence, trace_share
+from cvxfw.certificate.faces import exposing_matrix, proven_face
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
@@ -24,13 +24,14 @@ def with_full_multipliers(
     if not (exposing and np.isfinite(lowest) and slope.any()):
         return verdict, ""
     for count in reversed(range(len(exposing))):
-        face = face_congruence(model, exposing[:count])
+        face = proven_face(model, exposing[:count]).congruence
         weights, found = model.combination(exposing[count]), exposing_matrix(model, exposing[count])
-        assert found is not None
+        if found is None:
+            continue
         basis, gradient = face.expand(np.eye(face.n)), model.operator.matrix(slope)
         gradient = gradient if model.is_complex else gradient.real
-        dual, pushing = (basis.conj().T @ matrix @ basis for matrix in (gradient, found[0]))
+        dual, pushing = (basis.conj().T @ matrix @ basis for matrix in (gradient, found.matrix))
         multiple, is_enough = multiple_needed(dual - lowest * np.eye(face.n), pushing)
-        slope, lowest = slope + multiple * weights, lowest - multiple * trace_share(model, weights)
+        slope, lowest = slope + multiple * weights, lowest - multiple * found.trace_share
         is_exact &= is_enough
     return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS

@@ -4,19 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxfw.arrays import Array
-from cvxfw.certificate.faces import narrowed
+from cvxfw.arrays import Array, row_norms
+from cvxfw.certificate.faces import narrowed, proven_face
+from cvxfw.certificate.sizes import by_constraint, demanded_size, row_sizes
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Spectrum
 from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
 from cvxfw.model.terms import Separable, Smooth
-from cvxfw.pipeline.cleaning import cleaned_farkas
-from cvxfw.reductions.congruence import Congruence, trace_congruence
+from cvxfw.pipeline.farkas import cleaned_farkas
+from cvxfw.reductions.congruence import Congruence
+from cvxfw.reductions.equilibration import Scaling
 from cvxfw.reductions.face import guesses
 from cvxfw.spectrum.choice import Clock
 
 #: A bound this many times the trace costs the gap two digits.
 _LOOSE = 100
+#: Where the terms of a row vanish, the solver aims at this share of their natural size: more for a
+#: row without a constant, and otherwise only what a tolerance of 1e-6 makes rounding error.
+_FLOOR, _ROUNDING_FLOOR = 1e-2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class Frame:
     """`reduced` is `model` after `congruence`, whose face the multipliers `exposing` prove."""
 
     model: Model
+    scaling: Scaling
     congruence: Congruence
     exposing: tuple[Array, ...]
     reduced: Model
@@ -39,9 +45,22 @@ class Frame:
 
     def candidate(self, factor: Array, z: Array, slope: Array, found: Spectrum | None) -> Candidate:
         """For a factor of the reduced model."""
-        known = None if self.exposing else found
+        known, trace = None if self.exposing else found, self.model.trace
+        if known is not None and not trace.is_stated and trace.root is not None:
+            known = replace(known, metric=trace.root**2)
         dual = Dual(z, slope[self.model.smooth.size :], known, self.exposing)
         return Candidate(self.congruence.expand(factor), dual)
+
+    def references(self, factor: Array, z: Array) -> Array:
+        """The violations that count as 1 for the solver. The certificate has its own."""
+        model, natural = self.model, self.scaling.constraint_sizes
+        if model.constraints is None:
+            return np.zeros(0)
+        share = np.clip((row_norms(factor) / self.scaling.units).max() ** 2, _ROUNDING_FLOOR, 1)
+        sides, sizes = model.sides[model.constraint_rows], row_sizes(model.constraints, factor)
+        floor = np.where(sides <= _ROUNDING_FLOOR**2 * natural, _FLOOR, _ROUNDING_FLOOR) * share
+        counted = np.minimum(sizes, _LOOSE * natural) + _ROUNDING_FLOOR * sizes
+        return by_constraint(model, z, sides + counted + floor * natural)
 
     def readings(self, candidate: Candidate) -> list[Candidate]:
         """As it is, and without a bound on the trace that it leaves far from active."""
@@ -50,17 +69,20 @@ class Frame:
         return [candidate, candidate.ignoring_bound()] if is_loose else [candidate]
 
     def farkas(self, rough: Array, z: Array) -> Farkas:
-        found = cleaned_farkas(self.model.linearised(z), self.congruence, rough, self.is_late)
-        return replace(found, exposing=self.exposing, anchor=z)
+        found = cleaned_farkas(self.scaling, self.congruence, Farkas(rough, (), z), self.is_late)
+        return replace(found, exposing=self.exposing)
 
 
-def smallest_frame(model: Model, is_late: Clock) -> Frame:
+def smallest_frame(scaling: Scaling, is_late: Clock) -> Frame:
     """Restricts to a face again and again, until nothing more is found."""
-    face, exposing, has_shrunk = trace_congruence(model), [], True
+    model = scaling.model
+    face, exposing, has_shrunk = proven_face(model, ()), [], model.constraints is not None
     while has_shrunk:
         has_shrunk = False
-        for multipliers in guesses(model, face):
+        for multipliers in guesses(model, face.congruence, demanded_size(model)):
             if not is_late() and (smaller := narrowed(model, face, multipliers)) is not None:
                 face, has_shrunk = smaller, True
                 exposing.append(multipliers)
-    return Frame(model, face, tuple(exposing), face.apply(model) if face.n else model, is_late)
+    change = face.congruence
+    reduced = change.apply(model) if change.n else model
+    return Frame(model, scaling, change, tuple(exposing), reduced, is_late)

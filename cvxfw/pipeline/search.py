@@ -12,7 +12,6 @@ from typing import TypeVar
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.certificate.sizes import constraint_references
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray, Spectrum
 from cvxfw.model.iterate import Iterate
@@ -104,7 +103,8 @@ class Search:
                     strictness /= TUNING.tightening
                     continue
                 if ray is None and not trace.is_stated:
-                    ray = cleaned_ray(self._model, point.z, candidate.factor, self._frame.is_late)
+                    scaling, is_late = self._frame.scaling, self._frame.is_late
+                    ray = cleaned_ray(self._model, scaling, point.z, candidate.factor, is_late)
                 if ray is not None:
                     # If the point is not feasible yet, the next solves go on until it is.
                     yield Ray(candidate.factor, ray)
@@ -158,7 +158,7 @@ class Search:
             return (yield from _mapped(events, partial(self._proposal, unit)))
 
         def references(at: Point) -> Array:
-            return constraint_references(self._model, self._expanded(unit, at.factor), at.z)
+            return self._frame.references(self._expanded(unit, at.factor), at.z)
 
         # The penalty is for rows of unit length, which grow with the bound.
         known = self._estimate

@@ -11,17 +11,18 @@ from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
-from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
 from cvxfw.pipeline.duals import with_full_multipliers
 from cvxfw.pipeline.frame import smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.proposals import Progress, Proposal
+from cvxfw.pipeline.rounding import rounded_candidate, rounded_factor
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
 from cvxfw.records import Refinement, Step, Stop
-from cvxfw.reductions.equilibration import equilibrated
+from cvxfw.reductions.equilibration import Scaling, equilibrated
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
 from cvxfw.threads import own_threads
@@ -55,12 +56,12 @@ def solve_model(
     """`start` is a factor of X. `tidied` may improve each factor before it is judged."""
     # Trial points outside the domain are routine, and are recognised by their value.
     with own_threads(), np.errstate(all="ignore"):
-        model, size = equilibrated(model, run.is_late), model.operator.size - model.smooth.size
+        scaling, size = equilibrated(model, run.is_late), model.operator.size - model.smooth.size
         if multipliers is None or len(multipliers) != size:
             multipliers = np.zeros(size)
-        frame = smallest_frame(model, run.is_late)
+        frame = smallest_frame(scaling, run.is_late)
         search = Strategy(Brief(frame, settings, tolerances, start, multipliers))
-        hearing = _Hearing(model, tolerances, run, tidied)
+        hearing = _Hearing(model, scaling, tolerances, run, tidied)
         try:
             stop = hearing.hear(search)
             return hearing.solution(stop or run.limit() or search.stop, run.is_late)
@@ -77,10 +78,15 @@ class _Hearing:
     """Records the solver's progress, and puts its proposals to the certificate."""
 
     def __init__(
-        self, model: Model, tolerances: Tolerances, run: Run, tidied: Callable[[Array], Array]
+        self,
+        model: Model,
+        scaling: Scaling,
+        tolerances: Tolerances,
+        run: Run,
+        tidied: Callable[[Array], Array],
     ) -> None:
         self._model, self._tolerances, self._run, self._tidied = model, tolerances, run, tidied
-        self._ledger = Ledger(model, tolerances)
+        self._scaling, self._ledger = scaling, Ledger(model, tolerances)
         self._unjudged: Progress | None = None
         self._refutation: Verdict | None = None
 
@@ -103,7 +109,7 @@ class _Hearing:
                 verdict = (
                     judge_infeasible(model, proposal, run.is_late)
                     if isinstance(proposal, Farkas)
-                    else judge_unbounded(model, proposal, self._tolerances)
+                    else self._judged_ray(proposal)
                 )
                 if verdict.proven:
                     self._refutation = verdict
@@ -127,6 +133,12 @@ class _Hearing:
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
         return Solution(verdict.proven or stop, best.candidate.factor, verdict, None, remark)
 
+    def _judged_ray(self, ray: Ray) -> Verdict:
+        verdict = judge_unbounded(self._model, ray, self._tolerances)
+        if verdict.proven or (factor := rounded_factor(self._scaling, ray.factor)) is ray.factor:
+            return verdict
+        return judge_unbounded(self._model, replace(ray, factor=factor), self._tolerances)
+
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""
         step, figures, self._unjudged = progress.step, progress.figures, progress
@@ -140,7 +152,13 @@ class _Hearing:
     def _enter(self, candidate: Candidate, is_late: Clock) -> None:
         was_recorded = self._unjudged is not None and isinstance(self._unjudged.step, Step)
         self._unjudged = None
-        found = self._ledger.enter(candidate.mapped(self._presentable), is_late)
+        candidate = candidate.mapped(self._presentable)
+        found = self._ledger.enter(candidate, is_late)
+        if not found.proven and not is_late():
+            rounded = rounded_candidate(self._scaling, candidate, found)
+            if rounded is not None:
+                again = self._ledger.enter(rounded.mapped(self._presentable), is_late)
+                found = again if again.proven else found
         if was_recorded:
             self._run.confirm(Figures(found.value, found.gap, found.infeasibility, found.tolerance))
 
@@ -149,7 +167,7 @@ class _Hearing:
         factor = self._tidied(factor)
         if partition := self._model.operator.partition:
             is_finite = np.isfinite(factor).all()
-            return partition.compressed(factor, self._model.units) if is_finite else factor
+            return partition.compressed(factor) if is_finite else factor
         gram = np.abs(dagger(factor) @ factor)
         squares = gram.diagonal()
         is_tidy = (np.triu(gram, 1) <= _ORTHOGONAL * np.sqrt(np.outer(squares, squares))).all()

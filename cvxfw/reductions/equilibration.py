@@ -1,12 +1,20 @@
-"""Natural units for X, by the method of Curtis and Reid.
+"""Natural units for X, by Curtis and Reid's scaling with weights that follow the large entries.
 
 With X = D Z D for a diagonal D, and each row divided by a number, all coefficients and constants
-are brought as near to 1 as least squares on their logarithms allows. A change of the user's units
-shifts that fit by exactly the change, so Z does not depend on them.
+are brought as near to 1 as least squares on their logarithms allows. Unweighted, that would give an
+entry of 1e-16 the same vote as an entry of 1, and take a bound of 1e20 for a size. So the fit starts
+from D = I and is repeated, and three kinds of entry lose their weight:
+
+- a coefficient far below the largest of its row, if its columns have coefficients that are not;
+- a constant whose ratio to its row's terms is far below the largest such ratio in its columns;
+- a bound far above its row's terms.
+
+The units only steer the solver. The certificate never sees them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,10 +32,13 @@ class EquilibrationTuning:
     even: float = 10.0
     #: A cost, or a limit that X = 0 keeps, says less of the size of X than a target does.
     hint_weight: float = 0.05
-    #: A logarithm that is this far from the fit is an outlier, such as a zero that rounding has
-    #: spoilt. It loses weight in each of a few further fits, until no logarithm moves much.
-    outlier: float = 4.0
-    refits: int = 3
+    #: "Far" begins at this distance between logarithms. From there on the weight falls with the
+    #: square of the ratio.
+    far: float = 4.0
+    #: A constant whose ratio to its coefficients is this share of the largest is a rounded zero.
+    rounded_zero: float = 1e-12
+    #: The fit is repeated so often at most, until no logarithm of a unit moves by more than this.
+    most_fits: int = 12
     settled: float = 0.3
     #: The pull towards the units 1, which settles what the data leave open.
     prior_weight: float = 1e-9
@@ -39,16 +50,36 @@ class EquilibrationTuning:
 TUNING = EquilibrationTuning()
 
 
-def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> Model:
-    """The model with `units`. Without a stated trace, they also weigh the trace."""
+@dataclass(frozen=True)
+class Scaling:
+    """`units` has the natural size of each √X[i, i]. They weigh the trace of `model`, unless the
+    problem states one."""
+
+    model: Model
+    units: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size of each row's terms where X has its natural size."""
+        return np.sqrt(self.model.operator.squared_row_norms(self.units))
+
+    @cached_property
+    def constraint_sizes(self) -> Array:
+        """The last of `sizes`, without a pass over the objective's data."""
+        constraints = self.model.constraints
+        return np.sqrt(constraints.squared_row_norms(self.units)) if constraints else np.zeros(0)
+
+
+def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> Scaling:
     trace, congruence = model.trace, trace_congruence(model)
     even = congruence.expand_scales(np.full(model.n, ((trace.bound or 1.0) / model.n) ** 0.5))
     if trace.is_equality and not model.dualized:
-        return replace(model, units=even)
+        return Scaling(model, even)
     weights = np.where(model.sides > 0, 1.0, TUNING.hint_weight)
-    for part, rows in model.parts:
-        weights[rows] = np.where(part.is_loose(), TUNING.hint_weight, 1.0)
-    units, is_anchored = fitted_units(model.operator, model.sides, weights)
+    weights[model.smooth.size :] = 1.0
+    weights[model.is_bound] = TUNING.hint_weight
+    size = float(even.max()) ** 2 if trace.is_equality else 0.0
+    units, is_anchored = fitted_units(model.operator, model.sides, weights, model.is_bound, size)
     if not is_anchored and not trace.is_equality:
         units *= (
             model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
@@ -58,10 +89,11 @@ def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> M
         balance = (norm(units[1:arrow]) / units[0]) ** 0.5
         units[0], units[1:arrow] = units[0] * balance, units[1:arrow] / balance
     if not trace.is_stated:
-        return replace(model, units=units, trace=weighted(Trace(), units))
+        uneven = weighted(trace, units)
+        return Scaling(model if uneven is trace else replace(model, trace=uneven), units)
     if trace.is_equality and not is_anchored:
         units *= np.exp(np.log(even / units).mean())
-    return replace(model, units=np.minimum(units, even * model.n**0.5))
+    return Scaling(model, np.minimum(units, even * model.n**0.5))
 
 
 def weighted(trace: Trace, units: Array) -> Trace:
@@ -71,35 +103,80 @@ def weighted(trace: Trace, units: Array) -> Trace:
     return replace(trace, root=1 / units, congruence=units)
 
 
-def fitted_units(operator: Operator, sides: Array, weights: Array) -> tuple[Array, bool]:
-    """The diagonal of D, and whether any constant fixes its overall size."""
-    sample = operator.coefficients(private_rng())
+def fitted_units(
+    operator: Operator,
+    sides: Array,
+    weights: Array,
+    is_bound: Array | None = None,
+    known_size: float = 0.0,
+) -> tuple[Array, bool]:
+    """The diagonal of D, and whether any constant fixes its overall size.
+
+    `sides` are the rows' constants. Some entry of X is known to have the `known_size`.
+    """
+    sample, n = operator.coefficients(private_rng()), operator.n
     if not len(sample.rows):
-        return np.ones(operator.n), False
+        return np.ones(n), False
     used, rows = np.unique(sample.rows, return_inverse=True)
-    has_side = sides[used] > 0
-    # A constant balances all of its row's terms together.
-    targets = np.log(np.where(has_side, sides[used], 1)) - np.log(np.bincount(rows)) / 2
     sample, logs = sample._replace(rows=rows), np.log(sample.sizes)
-    trusts = plain = weights[used][rows], weights[used] * has_side
-    exponents = np.full(operator.n, np.inf)
-    for _ in range(1 + TUNING.refits):
-        last, (exponents, errors) = exponents, _fit(sample, logs, targets, *trusts, operator.n)
-        worst = max(np.abs(errors[0]).max(), np.abs(errors[1] * has_side).max())
-        if worst < TUNING.outlier or np.abs(exponents - last).max() < TUNING.settled:
+    is_bound = np.zeros(len(used), bool) if is_bound is None else is_bound[used]
+    sides, weights = _without_rounding(sample, sides[used], is_bound, known_size), weights[used]
+    has_side, constants = sides > 0, np.log(np.where(sides > 0, sides, 1))
+    exponents = np.zeros(n)
+    for _ in range(TUNING.most_fits):
+        terms = logs + exponents[sample.i] + exponents[sample.j]
+        largest = _greatest(rows, terms, len(used))
+        below = largest[rows] - terms
+        votes = _vote(below - _by_columns(sample, below, n, -1))
+        # A constant balances all of its row's terms together.
+        targets = constants - np.log(np.bincount(rows, _vote(below))) / 2
+        side_votes = has_side * _side_votes(sample, below, targets - largest, has_side, is_bound, n)
+        trusts = weights[rows] * votes, weights * side_votes
+        last, exponents = exponents, _fit(sample, logs, targets, *trusts, n)
+        if np.abs(exponents - last).max() < TUNING.settled:
             break
-        trusts = tuple(
-            weight / (1 + (error / TUNING.outlier) ** 2)
-            for weight, error in zip(plain, errors, strict=True)
-        )
-    is_seen = np.bincount(np.r_[sample.i, sample.j], minlength=operator.n) > 0
-    return np.exp(np.where(is_seen, exponents, exponents[is_seen].mean())), bool(has_side.any())
+    is_seen = np.bincount(np.r_[sample.i, sample.j], minlength=n) > 0
+    is_anchored = bool(trusts[1].max() > TUNING.prior_weight)
+    return np.exp(np.where(is_seen, exponents, exponents[is_seen].mean())), is_anchored
+
+
+def _without_rounding(sample: Coefficients, sides: Array, is_bound: Array, size: float) -> Array:
+    """The constants, with zero for those that are tiny both outright and beside the others."""
+    ratios = sides / _greatest(sample.rows, sample.sizes, len(sides))
+    return sides * (ratios > TUNING.rounded_zero * min(max(ratios.max(), size), 1.0))
+
+
+def _side_votes(
+    sample: Coefficients, below: Array, ratios: Array, has_side: Array, is_bound: Array, n: int
+) -> Array:
+    """`ratios` are the logarithms of the constants over their rows' largest terms."""
+    main = sample.subset(below < TUNING.far)
+    asked = np.where(has_side & ~is_bound, ratios, -np.inf)[main.rows]
+    rivals = _greatest(main.rows, _by_columns(main, asked, n, 1), len(ratios))
+    return _vote(np.maximum(rivals - ratios, np.where(is_bound, ratios, 0)))
+
+
+def _by_columns(sample: Coefficients, values: Array, n: int, sign: int) -> Array:
+    """For each coefficient, the greater of its two columns' greatest values; with the sign −1, the
+    greater of their least values."""
+    best = sign * _greatest(np.r_[sample.i, sample.j], np.tile(sign * values, 2), n)
+    return np.maximum(best[sample.i], best[sample.j])
+
+
+def _greatest(groups: Array, values: Array, count: int) -> Array:
+    result = np.full(count, -np.inf)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+def _vote(distances: Array) -> Array:
+    return np.exp(-2 * np.maximum(distances - TUNING.far, 0))
 
 
 def _fit(
     sample: Coefficients, logs: Array, targets: Array, trust: Array, side_trust: Array, n: int
-) -> tuple[Array, tuple[Array, Array]]:
-    """The x and ρ that best give logs + x[i] + x[j] = ρ[row] = targets, and the errors left."""
+) -> Array:
+    """The x that, with some ρ, best gives logs + x[i] + x[j] = ρ[row] = targets."""
     rows, count = sample.rows, len(targets)
     both, twice = np.r_[sample.i, sample.j], np.tile(trust, 2)
     totals = np.bincount(rows, trust, count) + side_trust
@@ -113,12 +190,11 @@ def _fit(
             np.bincount(i * n + j, values, height * n).reshape(height, n)
             for (values, (i, j)), (height, _) in (pairs, by_row)
         )
-        x = np.linalg.solve(np.diag(diagonal) + linked - (touched.T / totals) @ touched, right)
-    else:
-        linked, touched = sp.csr_array(*pairs), sp.csr_array(*by_row)
-        normal = LinearOperator(
-            (n, n), lambda v: diagonal * v + linked @ v - touched.T @ (touched @ v / totals)
-        )
-        x = cg(normal, right, maxiter=TUNING.most_steps, M=sp.diags_array(1 / diagonal))[0]
-    scales = means + touched @ x / totals
-    return x, (logs + x[sample.i] + x[sample.j] - scales[rows], targets - scales)
+        return np.linalg.solve(np.diag(diagonal) + linked - (touched.T / totals) @ touched, right)
+    linked, touched = sp.csr_array(*pairs), sp.csr_array(*by_row)
+    normal = LinearOperator(
+        (n, n), lambda v: diagonal * v + linked @ v - touched.T @ (touched @ v / totals)
+    )
+    return np.asarray(
+        cg(normal, right, maxiter=TUNING.most_steps, M=sp.diags_array(1 / diagonal))[0]
+    )

@@ -6,7 +6,7 @@ back. The certificate checks each guess.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,13 +49,18 @@ class FaceTuning:
 TUNING = FaceTuning()
 
 
-def guesses(model: Model, face: Congruence) -> Iterator[Array]:
-    """Multipliers of the constraints that may expose a smaller face than `face`."""
+def guesses(model: Model, face: Congruence, size: float) -> Iterator[Array]:
+    """Multipliers of the constraints that may expose a smaller face than `face`.
+
+    Constants that are rounding error for a matrix of the given size are taken for zeros.
+    """
     if model.constraints is None or not 0 < face.n <= model.n <= TUNING.largest_order:
         return
     for part, rows in model.parts:
         if isinstance(part, Linear):
             first = rows.start - model.constraint_rows.start
+            is_meant = np.abs(part.offset) > TUNING.singular * size * part.lengths
+            part = replace(part, offset=part.offset * is_meant)
             found = _semidefinite_rows(model, face, part, first, None)
             for anchor in _anchors(model, face, part, first):
                 found += _semidefinite_rows(model, face, part, first, anchor)

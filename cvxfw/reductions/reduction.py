@@ -13,7 +13,7 @@ def substituted(model: Model, change: FactorMap) -> Model:
     """The model as a function of Z."""
     constraints = model.constraints and Substituted(model.constraints, change, model.is_complex)
     operator = Substituted(model.operator, change, model.is_complex)
-    return replace(model, operator=operator, constraints=constraints, units=None)
+    return replace(model, operator=operator, constraints=constraints)
 
 
 class Coning(Protocol):

@@ -72,7 +72,7 @@ class UnitTrace:
         values = spectrum.eigenvalues
         if self.has_slack and (len(values) == self.n or self.used(factor) < 1 - _NO_SPARE**0.5):
             values = np.delete(values, np.abs(values).argmin())
-        return Spectrum(spectrum.weights, spectrum.lower / self.total, values / self.total)
+        return replace(spectrum, lower=spectrum.lower / self.total, eigenvalues=values / self.total)
 
     def expand_adjoint(self, columns: Array) -> Array:
         if self.total != 1:

@@ -12,7 +12,6 @@ from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
-from cvxfw.reductions.equilibration import equilibrated
 from tests.models import minimize, psd
 
 UNITS = [np.ones(3), np.array([1e-4, 1.0, 1e3]), np.full(3, 1e-5)]
@@ -28,7 +27,7 @@ def quiet_numpy():
 def compiled(units, build):
     """`build` sees the matrix in natural units."""
     X = cp.multiply(1 / np.outer(units, units), psd(3))
-    return equilibrated(cvxfw.compile(minimize(*build(X)))._program.model)
+    return cvxfw.compile(minimize(*build(X)))._program.model
 
 
 def candidate(model, units, diagonal, multipliers=(), **extra):

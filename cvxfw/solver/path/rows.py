@@ -34,9 +34,8 @@ class Table:
         return np.hstack([*parts, self.plain])
 
 
-def tabulated(model: Model, change: Congruence, reduced: Model) -> Table:
+def tabulated(model: Model, units: Array, change: Congruence, reduced: Model) -> Table:
     """For `reduced`, which is the model after the change."""
-    assert model.units is not None
     whole, own, size = model.partition, reduced.partition, model.operator.size
     if model.operator.partition is None:
         stacks, plain, scales = [reduced.operator.row_matrices()], np.zeros((size, 0)), np.zeros(0)
@@ -45,7 +44,7 @@ def tabulated(model: Model, change: Congruence, reduced: Model) -> Table:
         bases, stretch = change.expand(own.identities()), change.expand_scales(np.ones(own.n))
         for k, (rows, order) in enumerate(zip(whole.spans, own.orders, strict=True)):
             stacks[k] = bases[rows, :order].conj().T @ stacks[k] @ bases[rows, :order]
-        stretch, units = (each[1 : whole.arrow] * each[0] for each in (stretch, model.units))
+        stretch, units = (each[1 : whole.arrow] * each[0] for each in (stretch, units))
         plain, scales = plain * stretch, units / stretch
     matrices: list[Matrix] = []
     for count, order in (rows.shape for rows in own.groups):
@@ -94,7 +93,8 @@ class DenseRows:
 
     Here s = signs · c[members] + heads + direct · (plain variables), and s[i] gains the epigraph
     variable owners[i], unless that is −1. First come second-order cones, which begin at `starts`,
-    and then the `semidefinite` ones, with their positions.
+    and then the `semidefinite` ones, with their positions. Those marked in `is_domain` are the
+    domains of atoms, which every iterate must keep exactly.
     """
 
     table: Table
@@ -109,6 +109,7 @@ class DenseRows:
     costs: Array
     starts: Array
     semidefinite: list[tuple[Conic, slice]]
+    is_domain: Array
 
 
 def dense_rows(model: Model, table: Table, start: Array, sizes: Array, bound: float) -> DenseRows:
@@ -118,6 +119,8 @@ def dense_rows(model: Model, table: Table, start: Array, sizes: Array, bound: fl
     offset = np.append(offset, -bound if bound < np.inf else 0.0)
     placed = [(part.conic(), rows.start) for part, rows in model.parts]
     placed += [(conic, last) for conic in _trace_limits(model, bound)]
+    domains = _domains(model, start)
+    placed, domain_ids = placed + domains, {id(conic) for conic, _ in domains}
     placed.sort(key=lambda pair: pair[0].order)
     edges = np.cumsum([0, *(len(conic.members) for conic, _ in placed)])
     members, owners = np.zeros((2, edges[-1]), int)
@@ -152,7 +155,17 @@ def dense_rows(model: Model, table: Table, start: Array, sizes: Array, bound: fl
         costs,
         np.cumsum(lengths) - lengths,
         [(c, slice(*edges[k : k + 2])) for k, (c, _) in enumerate(placed) if c.order],
+        np.repeat(np.array([id(conic) in domain_ids for conic, _ in placed], bool), np.diff(edges)),
     )
+
+
+def _domains(model: Model, start: Array) -> list[tuple[Conic, int]]:
+    """The domains of atoms as cones, with their first rows. Without a barrier, the steps would run
+    into the edge of a domain and stick there."""
+    barriers = [rows for term, rows in model.term_rows if term.is_barrier]
+    needed = [own for own in model.requirements if own.rows not in barriers]
+    z = model.measure(start) if needed else np.zeros(0)
+    return [(conic, own.rows.start) for own in needed if (conic := own.conic(z))]
 
 
 def square_blocks(model: Model, start: Array, mu: float) -> list[Semidefinite]:

@@ -62,6 +62,8 @@ class Station:
     slope: Array
     #: The sum of the products of slacks and multipliers, which is the gap once all else holds.
     gap: float
+    #: The multipliers of the atoms' domains, which `slope` leaves out.
+    domains: Array | None = None
 
 
 class _Direction(NamedTuple):
@@ -102,7 +104,16 @@ def follow_path(model: Model, rows: DenseRows, start: Array) -> Iterator[Station
         short = short + 1 if length < TUNING.short_step else 0
         if short >= TUNING.patience or not np.isfinite(path.gap + path.value):
             return
-        yield Station(path.factor, path.z[:-1], path.value, path.slope(), path.gap)
+        domains = path.domain_multipliers()
+        slope, domains = path.slope() + domains, domains[:-1]
+        yield Station(
+            path.factor,
+            path.z[:-1],
+            path.value,
+            slope,
+            path.gap,
+            domains if domains.any() else None,
+        )
 
 
 class _Path:
@@ -121,7 +132,7 @@ class _Path:
             scales[own.start] = part.references(self.z[own], scales[own])[0]
         # Each cone starts well inside, by the size of its own rows.
         spans = np.abs(rows.signs) * (np.abs(self._slack_wanted()) + scales[rows.members])
-        spans += rows.heads
+        spans = np.where(rows.is_domain, self._slack_wanted(), spans + rows.heads)
         unit = _first_cones(rows, spans, 1.0)
         self._epigraphs = np.zeros(len(rows.costs))
         self._epigraphs[rows.owners[self._owned]] = unit.slack[self._owned]
@@ -148,6 +159,11 @@ class _Path:
         slope -= np.bincount(rows.members, rows.signs * self._cones.dual, len(slope))
         slope[rows.equalities.dependent] += rows.equalities.spread @ self._equality_duals
         return slope
+
+    def domain_multipliers(self) -> Array:
+        rows = self._rows
+        weighted = rows.is_domain * rows.signs * self._cones.dual
+        return np.bincount(rows.members, weighted, len(self.z))
 
     def step(self) -> float:
         """Take one step, and return its length."""
@@ -298,6 +314,12 @@ def _first_cones(rows: DenseRows, spans: Array, mu: float) -> Cones:
     for conic, own in rows.semidefinite:
         weights = triangle(conic.order, conic.is_complex)[1]
         sizes = spans[own].reshape(-1, len(weights))
+        if rows.is_domain[own.start]:
+            dtype = complex if conic.is_complex else float
+            identity = Semidefinite.centred(np.eye(conic.order, dtype=dtype)[None], 1.0)
+            matrix = identity.unpacked(spans[own])
+            members.append(Semidefinite.centred(np.linalg.cholesky(matrix), mu, is_slack=True))
+            continue
         diagonal = sizes[:, weights == 1]
         diagonal = np.where(diagonal > 0, diagonal, sizes.max() or 1.0)
         factors = np.sqrt(diagonal)[..., None] * np.eye(conic.order)

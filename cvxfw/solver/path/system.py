@@ -33,11 +33,17 @@ class NewtonSystem:
         lengths = np.linalg.norm(self._scaled, axis=0)
         self._second = _triangle(_RELAXATION * lengths, self._scaled)
 
-    def solve(self, f: Array, r: Array, g: Array) -> tuple[Array, Array]:
+    def solve(self, f: Array, r: Array, g: Array) -> tuple[Array, Array, Array]:
+        """x, y and B x, after one round of iterative refinement.
+
+        B x gives the multipliers' move, and is corrected on its own. Computed from the final x, it
+        would have a new rounding error, which grows as the gap falls.
+        """
         x, y = self._once(f + r @ self._soft, g)
-        product = self._diagonal**2 * x + (self._soft @ x - r) @ self._soft + y @ self._hard
+        image = self._soft @ x
+        product = self._diagonal**2 * x + (image - r) @ self._soft + y @ self._hard
         dx, dy = self._once(f - product, g - self._hard @ x)
-        return x + dx, y + dy
+        return x + dx, y + dy, image + self._soft @ dx
 
     def _once(self, f: Array, g: Array) -> tuple[Array, Array]:
         half = _solved(self._first, f, True)
@@ -99,9 +105,10 @@ class EpigraphSystem:
     ) -> tuple[Array, Array, Array, Array]:
         """x, t, y and B x + A t. `by_epigraph` is to t what f is to x, and r is for the cones."""
         padded = np.concatenate([np.zeros(self._first_cone), r])
-        x, y = self._system.solve(f - by_epigraph @ self._mixes, padded, g)
-        own = (self._rising.gathered(r) + by_epigraph) / self._squares
-        return x, own - self._mixes @ x, y, self._cones @ x + self._rising.spread(own)
+        x, y, image = self._system.solve(f - by_epigraph @ self._mixes, padded, g)
+        image = image[self._first_cone :]
+        own = (self._rising.gathered(r - image) + by_epigraph) / self._squares
+        return x, own - self._mixes @ x, y, image + self._rising.spread(own)
 
 
 def _triangle(diagonal: Array, rows: Array) -> Array:

@@ -110,7 +110,8 @@ def _diagonal(
 
     def probed() -> Array:
         signs = 2 * rng.integers(2, size=operator.size, dtype=bool).view(np.int8) - 1
-        weights = hessian(signs)
+        # Small integers save memory on a long list of entries, but other terms compute with them.
+        weights = hessian(signs if point.objective.is_separable else signs.astype(float))
         np.sqrt(np.abs(weights, out=weights), out=weights)
         weights *= signs
         return row_norms(operator.adjoint(weights)(point.prepared)) ** 2

@@ -1,0 +1,59 @@
+"""Tests whether a matrix S = Σ w_k T_k is PSD, relative to the size of its own terms.
+
+Let M[i, j] be the root of the sum of the squares of w_k T_k[i, j]. Ruiz's equilibration finds the
+vector d for which each row of M[i, j] / √(d[i] d[j]) has about the norm 1. S is PSD to the share δ
+of its terms if S + δ · diag(d) is PSD. Only the data and the weights w enter d.
+"""
+
+import numpy as np
+
+from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
+from cvxfw.model.evidence import Spectrum
+from cvxfw.model.model import Model
+from cvxfw.reductions.congruence import Congruence
+from cvxfw.spectrum.choice import Clock, bound_spectrum
+
+#: M is estimated from this many sums with random signs, each times this many random columns.
+_PROBES = 4
+#: Each round halves the decades by which the rows differ. They are even enough within this factor.
+_MOST_ROUNDS, _EVEN = 12, 4.0
+
+
+def gradient_terms(model: Model, weights: Array) -> Array:
+    """The vector d. It is zero where no term reads a row of X."""
+    rng, operator, scales = private_rng(), model.operator, np.ones(model.n)
+    # Random signs keep the rows from cancelling, and unequal lengths keep pairs from it.
+    draws = (rng.uniform(-0.5, 0.5, len(weights)) for _ in range(_PROBES))
+    sums = [operator.adjoint(weights * (draw + 0.75 * np.sign(draw))) for draw in draws]
+    columns = gaussian(rng, (model.n, _PROBES), model.is_complex)
+    for _ in range(_MOST_ROUNDS):
+        probe = operator.prepare(scales[:, None] * columns)
+        products = (own(probe) if model.is_complex else own(probe).real for own in sums)
+        norms = scales * np.sqrt(sum(row_norms(own) ** 2 for own in products)) / _PROBES
+        terms, is_read = norms / scales**2, norms > 0
+        if not is_read.any() or norms.max() <= _EVEN**2 * norms[is_read].min():
+            break
+        scales = scales / np.sqrt(np.where(is_read, norms, 1))
+    return np.asarray(terms)
+
+
+def own_scaling(terms: Array, face: Congruence) -> Congruence:
+    """The coordinates on the face in which diag(`terms`) is the identity."""
+    root = np.sqrt(terms)
+    scaling = quotient(np.ones(len(root)), root)
+    if not face.is_face:
+        return Congruence(scaling, root)
+    left, singular, _ = np.linalg.svd(root[:, None] * face.matrix, full_matrices=False)
+    basis = left[:, singular > len(root) * EPS * singular.max(initial=0)]
+    return Congruence(scaling[:, None] * basis, dagger(basis) * root)
+
+
+def lower_bound(
+    model: Model, frame: Congruence, weights: Array, near: Array, enough: float, is_late: Clock
+) -> Spectrum:
+    """A bound on Tᴴ A*(weights) T, which need not be tight once it is above `enough`."""
+    if not frame.n:
+        return Spectrum(weights, 0.0, np.zeros(0))
+    near = frame.contract(near).astype(model.smooth.dtype, copy=False)
+    operator = frame.substituted(model.operator, model.is_complex)
+    return bound_spectrum(operator, weights, near, enough, is_late)

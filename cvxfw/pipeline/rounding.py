@@ -1,0 +1,70 @@
+"""Rounds what is on its way to zero to exactly zero, before the certificate sees it again.
+
+The certificate measures each error against the terms that make it up. A variable that tends to zero
+from the wrong side of `t >= 0` is therefore never feasible, and a multiplier that tends to zero never
+cancels. Only the natural units can tell what is small. They are a guess, so the solver uses them to
+propose exact zeros, and the certificate judges the result like any other candidate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxfw.arrays import Array, row_norms
+from cvxfw.certificate.verdict import Verdict
+from cvxfw.model.evidence import Candidate, Dual
+from cvxfw.model.limits import Limit
+from cvxfw.reductions.equilibration import Scaling
+
+#: What is below this share of its natural size is rounded. It is a tenth of the default tolerance.
+_VANISHING = 1e-7
+
+
+def rounded_candidate(scaling: Scaling, candidate: Candidate, verdict: Verdict) -> Candidate | None:
+    """None if there is nothing to round. `verdict` is the one that the candidate got."""
+    factor, dual = rounded_factor(scaling, candidate.factor), candidate.dual
+    if verdict.slope.size:
+        effects = np.abs(verdict.slope) * scaling.sizes
+        least = _VANISHING * max(effects.max(), abs(verdict.value - scaling.model.constant))
+        dual = _rounded_dual(scaling, dual, least)
+    is_same = factor is candidate.factor and dual is candidate.dual
+    return None if is_same else Candidate(factor, dual)
+
+
+def _rounded_dual(scaling: Scaling, dual: Dual, least: float) -> Dual:
+    """Without the slopes whose effect on the objective is below `least`; the same if none is."""
+    model, sizes, first = scaling.model, scaling.sizes, scaling.model.smooth.size
+    slope = np.r_[model.smooth.evaluate(dual.anchor)[1][:first], dual.multipliers]
+    # A row that reads nothing has no size. In a limit, it holds the multiplier of the other rows.
+    is_idle = (np.abs(slope) * sizes <= least) & (sizes > 0)
+    for part, rows in model.parts:
+        if isinstance(part, Limit):
+            is_idle[rows.start] = (is_idle | (sizes == 0))[rows].all()
+    multipliers = dual.multipliers * ~is_idle[first:]
+    # The slope of a misfit is zero where its argument meets the target.
+    targets = np.sign(dual.anchor) * model.sides
+    is_met = is_idle & (np.abs(dual.anchor - targets) <= _VANISHING * sizes)
+    anchor = np.where(is_met, targets, dual.anchor)
+    if not model.objective.evaluate(anchor)[0] < np.inf:
+        anchor = dual.anchor
+    if (domains := dual.domains) is not None:
+        domains = domains * (np.abs(domains) * sizes > least)
+    elif np.array_equal(anchor, dual.anchor) and np.array_equal(multipliers, dual.multipliers):
+        return dual
+    return replace(dual, anchor=anchor, multipliers=multipliers, domains=domains)
+
+
+def rounded_factor(scaling: Scaling, factor: Array) -> Array:
+    """With zero in the rows that vanish. It is the same array if none does."""
+    units, partition, trace = scaling.units, scaling.model.partition, scaling.model.trace
+    shares = (row_norms(factor) / units) ** 2
+    if partition.plain:
+        plain = np.abs(partition.plain_values(factor)) / (units[0] * units[1 : partition.arrow])
+        shares[: partition.arrow] = np.r_[np.inf, plain]
+    is_vanishing = (shares > 0) & (shares <= _VANISHING)
+    if not is_vanishing.any():
+        return factor
+    rounded = factor * ~is_vanishing[:, None]
+    if trace.is_stated and (left := trace.of(rounded)):
+        rounded *= (trace.of(factor) / left) ** 0.5
+    return rounded
