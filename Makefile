@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare soak cvxpy-suite qiskit notebooks paper package
+.PHONY: demo test lint docs bench compare soak trees cvxpy-suite qiskit notebooks paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -29,7 +29,10 @@ compare: .venv/dev
 	$(BIN)/python -m benchmarks.compare $(AGAINST) $(CASES)
 
 soak: .venv/dev
-	$(BIN)/python -m benchmarks.soak $(COUNT)
+	$(BIN)/python -m benchmarks.soak $(COUNT) $(OPTIONS)
+
+trees: .venv/dev
+	$(BIN)/python -m benchmarks.trees $(COUNT) $(OPTIONS)
 
 cvxpy-suite: .venv/dev
 	$(BIN)/python -m benchmarks.cvxpy_suite

@@ -1,1 +1,1 @@
-"""Random models in awkward units, judged by Clarabel on a well-scaled twin."""
+"""Random models in awkward units, and their twins, judged by Clarabel on a well-scaled copy."""

@@ -1,43 +1,67 @@
-"""python -m benchmarks.soak [COUNT] [--first SEED]. It fails if the figures miss their targets."""
+"""Grade random models and their twins. It fails if the figures miss their targets."""
 
 import argparse
-import os
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from functools import partial
 
 import numpy as np
 
+from benchmarks.seeds import add_seed_options, chosen_seeds, run_seeds
 from benchmarks.soak.models import KINDS
-from benchmarks.soak.trial import run_trial
+from benchmarks.soak.trial import Trial, run_trials
+from benchmarks.soak.twins import TWINS
 
-MOST_SHORT, LEAST_FAST, FAST = 0.01, 0.95, 10
+#: The targets: the share that ends short, and the share within `FAST` times Clarabel's time.
+MOST_SHORT, LEAST_FAST, FAST = 0.005, 0.95, 10
+GRADES = ("right", "short", "wrong", "crash", "unjudged")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("count", type=int, nargs="?", default=10_000)
-    parser.add_argument("--first", type=int, default=0)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    add_seed_options(parser)
+    parser.add_argument(
+        "--twins", choices=[*TWINS, "all", "none"], help="by default the seed chooses one kind"
+    )
     arguments, trials = parser.parse_args(), []
-    os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"
-    seeds = range(arguments.first, arguments.first + arguments.count)
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for trial in pool.map(run_trial, seeds, chunksize=10):
-            trials.append(trial)
-            if trial.grade not in ("right", "unjudged"):
-                recipe = " | ".join(map(str, vars(trial.recipe).values()))
-                print(f"{trial.grade}: {recipe}: {trial.detail}", flush=True)
+    kinds = {None: None, "all": list(TWINS), "none": []}.get(arguments.twins, [arguments.twins])
+    seeds = chosen_seeds(arguments, range(10_000))
+    for family in run_seeds(partial(run_trials, kinds=kinds), seeds, arguments.jobs):
+        trials += family
+        for trial in family:
+            if arguments.seeds or trial.grade not in ("right", "unjudged"):
+                print(trial, flush=True)
+    print(f"{'':12}{''.join(f'{grade:>10}' for grade in GRADES)}  short of those judged")
+    for spelling in ("original", "cut", *TWINS):
+        if own := [trial for trial in trials if trial.spelling == spelling]:
+            _tally(spelling, own)
+    short = _tally("all", trials)
+    fast = _times([trial for trial in trials if trial.spelling == "original"])
+    is_faulty = any(trial.grade in ("wrong", "crash") for trial in trials)
+    sys.exit(is_faulty or short > MOST_SHORT or fast < LEAST_FAST)
+
+
+def _tally(label: str, trials: list[Trial]) -> float:
+    """Prints a row of the table, and returns the share that ended short."""
     grades = Counter(trial.grade for trial in trials)
-    ratios = np.array([trial.time_ratio for trial in trials if np.isfinite(trial.time_ratio)])
-    short, fast = grades["short"] / len(ratios), float((ratios <= FAST).mean())
-    print(", ".join(f"{count:,} {grade}" for grade, count in grades.most_common()))
-    print(f"Of those judged, {short:.2%} ended short.")
-    print(f"{fast:.1%} took at most {FAST} of Clarabel's times; median {np.median(ratios):.2g}.")
+    short = grades["short"] / max(1, len(trials) - grades["unjudged"])
+    print(f"{label:12}{''.join(f'{grades[grade]:10,}' for grade in GRADES)}  {short:.2%}")
+    return short
+
+
+def _times(trials: list[Trial]) -> float:
+    """Prints our times over Clarabel's, and returns the share that was fast."""
+    timed = [trial for trial in trials if np.isfinite(trial.time_ratio)]
+    if not timed:
+        return 1.0
+    ratios = np.array([trial.time_ratio for trial in timed])
+    fast, median = float((ratios <= FAST).mean()), np.median(ratios)
+    print(f"{fast:.1%} of the originals took at most {FAST} times Clarabel's time.")
+    print(f"Median for all models: {median:.2g}.")
     for kind in KINDS:
-        own = [trial.time_ratio for trial in trials if trial.recipe.kind == kind]
-        print(f"Median for {kind} models: {np.nanmedian(own):.2g}.")
-    sys.exit(bool(grades["wrong"] or grades["crash"] or short > MOST_SHORT or fast < LEAST_FAST))
+        if own := [trial.time_ratio for trial in timed if trial.recipe.kind == kind]:
+            print(f"Median for {kind} models: {np.median(own):.2g}.")
+    return fast
 
 
 if __name__ == "__main__":

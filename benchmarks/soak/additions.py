@@ -8,14 +8,14 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.soak.twins import Writer, inner, measured
+from benchmarks.soak.writer import Writer, inner, measured
 
 Addition = tuple[cp.Expression | float, list[cp.Constraint]]
 
 
 def residuals(w: Writer, truth: np.ndarray) -> tuple[cp.Expression, np.ndarray]:
     """With their value at the given matrix."""
-    A = w.draw(int(w.rng.integers(2, 4 * w.n)), w.n)
+    A = w.vectors(int(w.rng.integers(2, 4 * w.n)))
     noise = 0.3 * w.rng.standard_normal(len(A))
     return w.forms(A) - (measured(A, truth) - noise), noise
 
@@ -68,7 +68,7 @@ def kinks(w: Writer, truth: np.ndarray) -> Addition:
 
 def convex_constraints(w: Writer, truth: np.ndarray) -> Addition:
     (r, at), room = residuals(w, truth), 1 + 10 ** w.rng.uniform(-2, 0)
-    A = w.draw(w.n, w.n)
+    A = w.vectors(w.n)
     atoms = [cp.norm, cp.norm1, cp.norm_inf, cp.sum_squares, lambda x: cp.sum(cp.huber(x, 0.2))]
     atoms += [lambda x: cp.sum(cp.exp(x)), lambda x: cp.pnorm(x, 3)]
     atom = atoms[w.rng.integers(len(atoms))]
@@ -111,15 +111,15 @@ def further_cones(w: Writer, truth: np.ndarray) -> Addition:
 
     def pencil() -> Addition:
         u = w.plain(2)
-        matrix = w.matrix + np.eye(w.n) + u[0] * w.hermitian() + u[1] * w.hermitian()
+        matrix = w.matrix + w.identity(w.n) + u[0] * w.hermitian() + u[1] * w.hermitian()
         return cp.sum_squares(u - 2), [matrix >> 0]
 
     def image() -> Addition:
         B = w.draw(2, w.n)
-        floor = B @ truth @ B.conj().T - 0.1 * np.eye(2)
+        floor = B @ truth @ B.conj().T - 0.1 * w.identity(2)
         return 0.0, [B @ w.matrix @ B.conj().T >> floor]
 
-    ceiling = 1.1 * np.linalg.eigvalsh(truth)[-1] * np.eye(w.n)
+    ceiling = 1.1 * np.linalg.eigvalsh(truth)[-1] * w.identity(w.n)
     return one_of(w, schur, pencil, image, lambda: (0.0, [w.matrix << ceiling]))
 
 

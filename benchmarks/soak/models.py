@@ -7,19 +7,20 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks.soak.additions import ADDITIONS
-from benchmarks.soak.twins import UNITS, Units, Writer, inner, measured
+from benchmarks.soak.spelling import Spelling
+from benchmarks.soak.writer import UNITS, Units, Writer, inner, measured
 
 Constraints = list[cp.Constraint]
 
 
 def misfit(w: Writer, truth: np.ndarray, noise: float | None = None) -> cp.Expression:
-    A = w.draw(int(w.rng.integers(w.n, 3 * w.n**2)), w.n)
+    A = w.vectors(int(w.rng.integers(w.n, 3 * w.n**2)))
     noise = w.rng.choice([0.01, 0.3, 2.0]) if noise is None else noise
     return w.forms(A) - (measured(A, truth) + noise * w.rng.standard_normal(len(A)))
 
 
 def probabilities(w: Writer) -> cp.Expression:
-    return w.forms(w.draw(int(w.rng.integers(2, 4 * w.n)), w.n))
+    return w.forms(w.vectors(int(w.rng.integers(2, 4 * w.n))))
 
 
 def uneven(w: Writer, expression: cp.Expression) -> cp.Expression:
@@ -60,7 +61,8 @@ SUBLINEAR = ("linear", "likelihood", "sqrt", "inv_pos", "log_det", "matrix_frac"
 
 
 def expectations(w: Writer, truth: np.ndarray, sense: str = "==", room: float = 0.0) -> Constraints:
-    costs = [w.hermitian() for _ in range(w.rng.integers(1, w.n + 1))]
+    draw = w.dense_hermitian if sense == "==" else w.hermitian
+    costs = [draw() for _ in range(w.rng.integers(1, w.n + 1))]
     return [w.relation(w.inner(C), sense, inner(C, truth) + room) for C in costs]
 
 
@@ -75,7 +77,7 @@ def measured_exactly(w: Writer, truth: np.ndarray) -> Constraints:
 
 
 def margins(w: Writer, truth: np.ndarray) -> Constraints:
-    A = w.draw(int(w.rng.integers(w.n, 8 * w.n)), w.n)
+    A = w.vectors(int(w.rng.integers(w.n, 8 * w.n)))
     return [w.relation(w.forms(A), ">=", w.rng.uniform(0.3, 0.95, len(A)) * measured(A, truth))]
 
 
@@ -187,13 +189,15 @@ class Recipe:
         addition = str(rng.choice(additions)) if rng.random() < 0.5 else "nothing"
         return cls(seed, n, is_complex and n < 12, kind, *chosen, addition)
 
-    def build(self, is_twin: bool) -> tuple[cp.Problem, Writer]:
-        """The twin is in natural units, and on the face of a degenerate model."""
+    def build(
+        self, is_reference: bool, spelling: Spelling | None = None
+    ) -> tuple[cp.Problem, Writer]:
+        """The reference is in natural units, and on the face of a degenerate model."""
         rng = np.random.default_rng([self.seed, 3])
-        units = Units.draw("none" if is_twin else self.units, self.n, rng)
+        units = Units.draw("none" if is_reference else self.units, self.n, rng)
         structure = {"hermitian" if self.is_complex else "symmetric": True}
-        X = cp.Variable((self.n, self.n), **structure)
-        w = Writer(X, units, self.seed)
+        w = Writer(self.is_complex, units, self.seed, spelling or Spelling(self.seed))
+        X = w.X
         truth, constraints = w.definite(), [X >> 0]
         if self.kind == "degenerate":
             order = int(w.rng.integers(2, self.n + 1))
@@ -201,7 +205,7 @@ class Recipe:
             kernel = np.pad(kernel, ((0, self.n - order), (0, 0)))
             face = np.linalg.svd(kernel)[0][:, kernel.shape[1] :]
             truth = face @ (face.conj().T @ truth @ face) @ face.conj().T
-            if is_twin:
+            if is_reference:
                 Z = cp.Variable((face.shape[1],) * 2, **structure)
                 constraints = [
                     w.real(Z) >= 0 if Z.size == 1 else Z >> 0,
@@ -223,7 +227,8 @@ class Recipe:
         if self.addition in ADDITIONS:
             term, further = ADDITIONS[self.addition](w, truth)
             objective, constraints = objective + term, constraints + further
-        return cp.Problem(cp.Minimize(units.objective * objective), constraints), w
+        problem = cp.Problem(cp.Minimize(units.objective * objective), constraints)
+        return w.spelling.finished(problem, w), w
 
 
 def _with_correlation(truth: np.ndarray, size: float) -> np.ndarray:

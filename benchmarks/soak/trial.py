@@ -1,86 +1,118 @@
-"""Solves one random model both ways, and grades our answer on the well-scaled twin."""
+"""Solves one random model and its twins, and grades each answer."""
 
 import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
+from benchmarks.soak.duals import fault_of_duals
 from benchmarks.soak.models import Recipe
+from benchmarks.soak.reference import Reference, allowance
+from benchmarks.soak.twins import LOOSE_BOUNDS, TWINS, CutEntries
+from benchmarks.soak.writer import Writer
 
-#: Our value may differ from Clarabel's by this share and this amount, and a constraint of the twin,
-#: whose data are near 1, may be violated by this share of the size of X.
-RELATIVE, ABSOLUTE, VIOLATION = 2e-5, 1e-5, 2e-5
 TIME_LIMIT = 5.0
+#: A bound is loose only if the answer's entries, and so its trace, stay well below it.
+LARGEST_ENTRY = min(LOOSE_BOUNDS) / 100
+VERDICTS = ("optimal", "infeasible", "unbounded")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`grade` is right, short, wrong or crash; or unjudged, if Clarabel was not sure itself."""
+    """`grade` is right, short, wrong or crash; or unjudged, if nothing sure could be compared.
+
+    `spelling` is `original`, a kind of twin, or `cut` for the original of a decaying twin.
+    `value` is ours, in natural units, and `size` the largest entry of our answer.
+    """
 
     recipe: Recipe
     grade: str
     detail: str
     time_ratio: float = np.nan
+    spelling: str = "original"
+    status: str = ""
+    value: float = np.nan
+    size: float = 0.0
+
+    def __str__(self) -> str:
+        recipe = " | ".join(map(str, vars(self.recipe).values()))
+        return f"{self.grade}, {self.spelling}: {recipe}: {self.detail}"
 
 
 def run_trial(seed: int) -> Trial:
+    """The original alone."""
+    return run_trials(seed, kinds=())[0]
+
+
+def run_trials(seed: int, kinds: Sequence[str] | None = None) -> list[Trial]:
+    """The original, and then its twins of these kinds. By default the seed chooses one kind."""
     recipe = Recipe.draw(seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        (twin, natural), (problem, awkward) = recipe.build(True), recipe.build(False)
-        began = time.perf_counter()
-        try:
-            problem.solve(method="spectral_afw", time_limit=TIME_LIMIT)
-        except Exception as error:
-            return Trial(recipe, "crash", repr(error))
-        middle = time.perf_counter()
-        try:
-            twin.solve(solver=cp.CLARABEL)
-        except BaseException as error:  # Clarabel's panics are no Exception.
-            if isinstance(error, KeyboardInterrupt):
-                raise
-            return Trial(recipe, "unjudged", type(error).__name__)
-        ratio = (middle - began) / (time.perf_counter() - middle)
-        detail = f"{problem.status} against {twin.status}"
-        is_sure = twin.status in ("infeasible", "unbounded") or _is_consistent(twin)
-        if not is_sure:
-            return Trial(recipe, "unjudged", detail)
-        if problem.status in ("user_limit", "optimal_inaccurate"):
-            message = problem.solver_stats.extra_stats.message
-            return Trial(recipe, "short", f"{detail}: {message[:90]}", ratio)
-        if problem.status != twin.status or twin.status != "optimal":
-            return Trial(
-                recipe, "right" if problem.status == twin.status else "wrong", detail, ratio
-            )
-        pairs = zip(natural.variables, awkward.variables, strict=True)
-        values = [(own, variable.value / unit) for (own, _), (variable, unit) in pairs]
-        is_right, detail = _agrees(twin, values, problem.value / awkward.objective_unit)
-        return Trial(recipe, "right" if is_right else "wrong", detail, ratio)
+        reference = Reference.solve(*recipe.build(True))
+        trials = [original := _graded(recipe, *recipe.build(False), reference)]
+        can_be_bounded = _can_be_bounded(original, reference)
+        if kinds is None:
+            chosen = list(TWINS)[seed % len(TWINS)]
+            kinds = ["rounding" if chosen == "loose" and not can_be_bounded else chosen]
+        for kind in kinds:
+            if kind == "decaying":
+                own = Reference.solve(*recipe.build(True, CutEntries(seed)))
+                cut = _graded(recipe, *recipe.build(False, CutEntries(seed)), own)
+                trials += [replace(cut, spelling="cut"), _twin(kind, cut, own)]
+            elif kind != "loose" or can_be_bounded:
+                trials.append(_twin(kind, original, reference))
+    return trials
 
 
-def _is_consistent(twin: cp.Problem) -> bool:
-    """Whether Clarabel said optimal, and its own matrix does not belie its value."""
-    if twin.status != "optimal":
-        return False
-    error = abs(twin.objective.value - twin.solution.opt_val)
-    return not RELATIVE * abs(twin.solution.opt_val) + ABSOLUTE < error < np.inf
+def _can_be_bounded(original: Trial, reference: Reference) -> bool:
+    """Whether the model is known to be infeasible, or to have an answer within a loose bound."""
+    known = reference if reference.is_sure else original
+    return known.status in ("optimal", "infeasible") and known.size <= LARGEST_ENTRY
 
 
-def _agrees(
-    twin: cp.Problem, values: list[tuple[cp.Variable, np.ndarray]], claimed: float
-) -> tuple[bool, str]:
-    best, size = twin.solution.opt_val, max(1.0, *(np.abs(value).max() for _, value in values))
-    for variable, value in values:
-        variable.save_value(np.asarray(value))
-    # CVXPY's atoms are not finite on a matrix that is singular to rounding.
-    X, matrix = values[0]
-    X.save_value(matrix + 1e-14 * size * np.eye(len(matrix)))
-    value = float(np.real(twin.objective.value))
-    known = {variable.id for variable, _ in values}
-    own = [c for c in twin.constraints if {v.id for v in c.variables()} <= known]
-    violation = max(float(np.max(constraint.violation())) for constraint in own) / size
-    error = max(abs(value - best), abs(claimed - best))
-    is_right = error <= RELATIVE * abs(best) + ABSOLUTE and violation <= VIOLATION
-    return is_right, f"{value:.8g} against {best:.8g}, with a violation of {violation:.1e}"
+def _twin(kind: str, original: Trial, reference: Reference) -> Trial:
+    """Where Clarabel is not sure, our own verdict on the original is the reference."""
+    recipe = original.recipe
+    trial = _graded(recipe, *recipe.build(False, TWINS[kind](recipe.seed)), reference)
+    trial = replace(trial, spelling=kind)
+    if trial.grade != "unjudged" or original.status not in VERDICTS:
+        return trial
+    detail = f"{trial.status} {trial.value:.8g} against our {original.status} {original.value:.8g}"
+    if trial.status not in VERDICTS:
+        return replace(trial, grade="short", detail=detail)
+    # Each of the two values has an error of its own.
+    is_far = abs(trial.value - original.value) > 2 * allowance(original.value)
+    is_right = trial.status == original.status and not is_far
+    return replace(trial, grade="right" if is_right else "wrong", detail=detail)
+
+
+def _graded(recipe: Recipe, problem: cp.Problem, w: Writer, reference: Reference) -> Trial:
+    began = time.perf_counter()
+    try:
+        problem.solve(method="spectral_afw", time_limit=TIME_LIMIT)
+    except Exception as error:
+        return Trial(recipe, "crash", repr(error)[:200])
+    ratio = (time.perf_counter() - began) / reference.seconds if reference.is_sure else np.nan
+    value, size = problem.value / w.objective_unit, w.largest_entry()
+    grade, detail = _grade(problem, w, reference)
+    return Trial(recipe, grade, detail, ratio, status=problem.status, value=value, size=size)
+
+
+def _grade(problem: cp.Problem, w: Writer, reference: Reference) -> tuple[str, str]:
+    detail = f"{problem.status} against {reference.status}"
+    message = problem.solver_stats.extra_stats.message
+    if not reference.is_sure:
+        return "unjudged", detail
+    if problem.status not in VERDICTS:
+        return "short", f"{detail}: {message[:90]}"
+    if problem.status != reference.status or problem.status != "optimal":
+        return "right" if problem.status == reference.status else "wrong", detail
+    is_right, detail = reference.agrees(w.natural_values(), problem.value / w.objective_unit)
+    # The message of an optimal run says that no exact multipliers were found.
+    if is_right and not message and (fault := fault_of_duals(problem, w)):
+        return "wrong", f"dual: {fault}"
+    return "right" if is_right else "wrong", detail
