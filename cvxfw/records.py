@@ -38,6 +38,8 @@ class Stop(StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     TRACE_GROWS = "trace_grows"
+    #: The audit found that the stored values contradict the verdict.
+    CONTRADICTED = "contradicted"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The registered method: compile, solve, and write the answer back."""
+"""The registered method: compile, solve, write the answer back, and audit it."""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
+from cvxfw.api.audit import Auditor
 from cvxfw.api.options import CheckedOptions, parse_options
 from cvxfw.api.session import Session, warn
 from cvxfw.api.start import checked_start
@@ -36,6 +37,7 @@ class _Memory:
     """What one solve of a problem leaves for the next."""
 
     compiler: Compiler = field(default_factory=Compiler)
+    auditor: Auditor = field(default_factory=Auditor)
     factor: Array | None = None
     multipliers: Array | None = None
     #: The arrays that were stored in the variables, to tell whether the user has replaced them.
@@ -81,13 +83,16 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     result = session.result(solution, factor, verdict.trace_bound < model.trace.bound)
     result = replace(result, factors=factors, _matrix=matrix_reading(program.cone, values))
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
+    audited = memory.auditor.audited(problem, result, options, time.perf_counter() - began)
+    if audited is not result:
+        store(problem, audited, values, duals, compilation_time, session.run.elapsed())
     if any(value is None for value in [*values.values(), *duals.values()]):
         warn(
             f"A dense matrix of this size takes more than {DENSE_BYTES / 1e9:g} GB, so X.value and "
             "the PSD dual stay None. Use Result.factor: problem.solver_stats.extra_stats.factor "
             "is Y with X = Y Y^H."
         )
-    session.conclude(result, solution)
+    session.conclude(audited, solution)
     return cast(float, problem.value)
 
 

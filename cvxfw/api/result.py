@@ -57,7 +57,7 @@ class Result(Viewable):
         problem states none.
     stop_reason : str
         One of `converged`, `max_iters`, `time_limit`, `callback`, `interrupted`, `stalled`,
-        `infeasible`, `unbounded` and `trace_grows`.
+        `infeasible`, `unbounded`, `trace_grows` and `contradicted`.
     message : str
         Why a run is not `optimal`, and what to try; or a remark on the dual values; else empty.
     history : list of records

@@ -3,6 +3,10 @@
 from cvxfw.records import Stop
 
 _GO_ON = "Solving again continues from this answer."
+CONTRADICTED = (
+    "So the answer is not certified, and the fault may lie in cvxfw. Compare it with a conic "
+    "solver's by cvxfw.cross_check(problem)."
+)
 
 _ADVICE = {
     Stop.MAX_ITERS: f"It reached max_iters. Raise max_iters or loosen eps. {_GO_ON}",

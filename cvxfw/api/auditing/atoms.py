@@ -1,0 +1,105 @@
+"""The value of one atom from those of its arguments.
+
+This is CVXPY's `numeric`, mended where that fails at the edge of a domain. An argument that lies
+outside is moved to the edge, since rounding error alone may have put it there. NaN means unknown.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import entr
+
+from cvxfw.arrays import EPS, Array, Matrix, hermitian_part
+
+#: The edge of an open domain. A logarithm is finite there, so that a zero weight switches it off.
+_TINY = float(np.finfo(float).tiny)
+#: The lower edge of the domain of each argument, by the name of the atom's class.
+_EDGES: dict[str, tuple[float | None, ...]] = {
+    "log": (_TINY,),
+    "log1p": (EPS - 1,),
+    **dict.fromkeys(("entr", "xexp", "GeoMean", "GeoMeanApprox"), (0.0,)),
+    **dict.fromkeys(("rel_entr", "kl_div"), (0.0, _TINY)),
+    "quad_over_lin": (None, _TINY),
+}
+POWERS, _NORMS = ("Power", "PowerApprox"), ("Pnorm", "PnormApprox")
+#: The powers that are defined for negative numbers too.
+_WHOLE_LINE = (0, 1, *(2**k for k in range(1, 11)))
+#: These are fast with a sparse argument. Some others mishandle one.
+TAKE_SPARSE = ("MulExpression", "multiply", "QuadForm")
+#: Atoms of eigenvalues, with the positions of their Hermitian arguments.
+SPECTRAL = {
+    **dict.fromkeys(("log_det", "tr_inv", "von_neumann_entr"), (0,)),
+    **dict.fromkeys(("lambda_max", "lambda_sum_largest"), (0,)),
+    "MatrixFrac": (1,),
+    "quantum_rel_entr": (0, 1),
+}
+
+
+def dense(value: Any) -> Array:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def numeric(node: cp.Expression, arguments: list[Matrix]) -> Array:
+    """A dense array of the node's shape."""
+    kind = type(node).__name__
+    if kind not in TAKE_SPARSE:
+        arguments = [own if type(own) is np.ndarray else dense(own) for own in arguments]
+    if edges := _edges(node, kind):
+        pairs = zip(arguments, edges, strict=True)
+        arguments = [x if edge is None else np.maximum(x.real, edge) for x, edge in pairs]
+    value = _OWN_RULES[kind](*arguments) if kind in _OWN_RULES else node.numeric(arguments)
+    value = value if type(value) is np.ndarray else dense(value)
+    return value if value.shape == node.shape else value.reshape(node.shape)
+
+
+def ambiguity(node: cp.Expression, arguments: list[Matrix]) -> Array | float:
+    """How far the meanings differ that CVXPY gives to an atom in `.value` and in a solve."""
+    kind = type(node).__name__
+    if kind == "xexp":
+        return np.maximum(-dense(arguments[0]).real, 0)
+    if kind not in POWERS or (p := float(node.p.value)) in _WHOLE_LINE:
+        return 0.0
+    x = dense(arguments[0]).real
+    fraction = float(getattr(node, "p_used", None) or p)
+    return np.abs(np.abs(x) ** p - np.abs(x) ** fraction) + (np.maximum(-x, 0) ** p if p > 1 else 0)
+
+
+def _edges(node: cp.Expression, kind: str) -> tuple[float | None, ...] | None:
+    if kind in POWERS:
+        return None if (p := float(node.p.value)) in _WHOLE_LINE else (0.0 if p > 0 else _TINY,)
+    if kind in _NORMS:
+        return (0.0,) if node.p < 1 else None
+    return _EDGES.get(kind)
+
+
+def _trace_of_inverse(matrix: Array) -> Array:
+    eigenvalues = np.linalg.eigvalsh(hermitian_part(matrix))
+    return np.asarray(np.sum(1 / eigenvalues) if eigenvalues[0] > 0 else np.nan)
+
+
+def _matrix_fraction(columns: Array, matrix: Array) -> Array:
+    try:
+        return np.asarray(np.vdot(columns, np.linalg.solve(matrix, columns)).real)
+    except np.linalg.LinAlgError:
+        return np.array(np.nan)
+
+
+def _entropy(matrix: Array) -> Array:
+    return entr(np.maximum(np.linalg.eigvalsh(hermitian_part(matrix)), 0)).sum()
+
+
+def _relative_entropy(first: Array, second: Array) -> Array:
+    eigenvalues, vectors = np.linalg.eigh(hermitian_part(second))
+    weights = (vectors.conj() * (first @ vectors)).sum(axis=0).real
+    return -_entropy(first) - weights @ np.log(np.maximum(eigenvalues, _TINY))
+
+
+_OWN_RULES: dict[str, Callable[..., Array]] = {
+    "tr_inv": _trace_of_inverse,
+    "MatrixFrac": _matrix_fraction,
+    "von_neumann_entr": _entropy,
+    "quantum_rel_entr": _relative_entropy,
+}

@@ -1,0 +1,118 @@
+"""The time that an evaluation would take, estimated from the tree before anything is computed."""
+
+from collections.abc import Iterable
+from math import inf, prod
+
+import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from cvxfw.api.auditing.atoms import SPECTRAL, TAKE_SPARSE
+from cvxfw.api.auditing.values import Values, has_quad_forms
+from cvxfw.atoms.measurement import Measurement, StructuredData
+from cvxfw.operators.remote import is_remote
+
+#: Seconds on one core: for Python to visit a node, for an entry of an affine and of another atom,
+#: for a multiply-add in a matrix product, and for n³ in an eigendecomposition.
+NODE, ENTRY, _FUNCTION, PRODUCT, _CUBE = 5e-6, 3e-9, 1e-8, 1e-10, 5e-10
+#: Seconds for each entry of the matrix and of the result of a fast transform.
+_TRANSFORM = 5e-8
+#: No array is formed with more entries than this (32 MB), or than the largest variable has.
+_MOST_ENTRIES = 2**22
+#: A problem is small if no node has more entries than this. Python's own time then dominates, and
+#: the compiler has already spent many times as much on each node.
+_FEW_ENTRIES = 2**10
+_DECOMPOSED = (*SPECTRAL, "sigma_max", "normNuc")
+
+
+def survey(roots: Iterable[cp.Expression]) -> tuple[list[cp.Expression], set[int]]:
+    """Each node once, and the `id` of those that have several parents."""
+    seen, shared, waiting = {}, set(), list(roots)
+    while waiting:
+        node = waiting.pop()
+        if id(node) in seen:
+            shared.add(id(node))
+        else:
+            seen[id(node)] = node
+            waiting += node.args
+    return list(seen.values()), shared
+
+
+def is_small(nodes: Iterable[cp.Expression]) -> bool:
+    """Whether the problem can be evaluated whole, without an estimate."""
+    return all(map(_is_small, nodes))
+
+
+def _is_small(node: cp.Expression) -> bool:
+    if has_quad_forms(node) and (is_remote(node.data.left) or is_remote(node.data.right)):
+        return False
+    return prod(node.shape) <= _FEW_ENTRIES and not isinstance(node, cp.CallbackParam)
+
+
+class Costs:
+    """A node costs infinitely much if it cannot be evaluated, or would take too much memory."""
+
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._most = max([_MOST_ENTRIES, *(value.size for value in values.point.values())])
+
+    def of_trees(self, roots: Iterable[cp.Expression], limit: float) -> tuple[float, int]:
+        """Without the nodes whose values are known, and with the number of nodes visited.
+
+        The count ends as soon as the cost passes the limit.
+        """
+        total, seen, waiting = 0.0, set(), list(roots)
+        while waiting and total <= limit:
+            node = waiting.pop()
+            if id(node) not in seen and id(node) not in self._values.known:
+                seen.add(id(node))
+                total += self.of_node(node)
+                waiting += node.args
+        return total, len(seen)
+
+    def of_node(self, node: cp.Expression) -> float:
+        if not node.args:
+            # A `CallbackParam` runs the user's code at each reading, and may change its value.
+            is_missing = isinstance(node, cp.Variable) and id(node) not in self._values.point
+            return inf if is_missing or isinstance(node, cp.CallbackParam) else 0.0
+        kind, size = type(node).__name__, prod(node.shape)
+        if size > self._most:
+            return inf
+        if isinstance(node, Measurement):
+            return NODE + self._of_measurement(node)
+        if kind in TAKE_SPARSE:
+            return NODE + ENTRY * size + (0.0 if kind == "multiply" else _of_product(node))
+        sizes = [prod(argument.shape) for argument in node.args]
+        if max(sizes) > self._most:
+            return inf
+        if kind in _DECOMPOSED:
+            return NODE + _CUBE * sum(sizes) ** 1.5
+        if not isinstance(node, AffAtom):
+            return NODE + _FUNCTION * sum(sizes)
+        if kind in ("conv", "convolve"):
+            return NODE + ENTRY * prod(sizes)
+        return NODE + ENTRY * (sum(sizes) if kind in ("AddExpression", "Sum") else size)
+
+    def _of_measurement(self, node: cp.Expression) -> float:
+        data, shape = node.data, node.args[0].shape
+        if isinstance(data, StructuredData):
+            return _TRANSFORM * (prod(shape) + data.count)
+        if not has_quad_forms(node):
+            return _FUNCTION * data.count + (len(node.args) - 1) * ENTRY * prod(shape)
+        if is_remote(data.left) or is_remote(data.right):
+            return inf
+        if (factor := self._values.factor_under(node)) is None:
+            return data.count * shape[0] * (ENTRY + PRODUCT * shape[1]) * len(node.args) ** 2
+        # The `size` of a sparse matrix counts its stored entries.
+        return PRODUCT * data.left.size * (ENTRY / PRODUCT / 4 + factor.shape[1]) * len(node.args)
+
+
+def _of_product(node: cp.Expression) -> float:
+    left, right = node.args
+    for constant, other in ((left, right), (right, left)):
+        if isinstance(constant, cp.Constant) and sp.issparse(constant.value):
+            inner = constant.shape[-1 if constant is left else 0]
+            return ENTRY * constant.value.nnz * prod(other.shape) / inner
+    inner = left.shape[-1] if left.shape else 1
+    reading = ENTRY / 4 * (prod(left.shape) + prod(right.shape))
+    return reading + PRODUCT * prod(node.shape) * inner

@@ -1,0 +1,112 @@
+"""The values of expressions at the point that the variables hold."""
+
+from collections.abc import Container, Iterator, Mapping
+
+import cvxpy as cp
+import numpy as np
+
+from cvxfw.api.auditing.atoms import SPECTRAL, dense, numeric
+from cvxfw.arrays import Array, Matrix, dagger, hermitian_part, norm
+from cvxfw.atoms.measurement import Measurement
+from cvxfw.atoms.quad_forms import QuadFormsData
+from cvxfw.operators.rows import Rows
+
+#: The entries of the data that are taken at a time, so that no copy of them all is made.
+_BLOCK = 2**18
+#: A factor stands for a matrix if their products with a vector agree to this share of
+#: its trace.
+_SAME = 1e-13
+
+
+def leaf_value(leaf: cp.Expression) -> Matrix | None:
+    # CVXPY warns when `.value` is read from a leaf with a sparsity pattern.
+    value = leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+    if value is None or type(value) is np.ndarray:
+        return value
+    return value if isinstance(leaf, cp.Constant) and leaf.ndim == 2 else dense(value)
+
+
+class Values:
+    """`point` holds the variables' values, and `shared` the nodes with several parents, by `id`.
+
+    Only those nodes are remembered, so that a long sum of matrices takes the memory of a few.
+    """
+
+    def __init__(
+        self,
+        point: Mapping[int, Array],
+        shared: Container[int],
+        factors: Mapping[int, Array],
+        share: float,
+    ) -> None:
+        self.point, self.shared, self._factors, self._share = point, shared, factors, share
+        self.known: dict[int, Matrix] = dict(point)
+        self._seen: dict[int, Array | None] = {}
+
+    def of(self, node: cp.Expression) -> Matrix:
+        if (value := self.known.get(id(node))) is not None:
+            return value
+        if not node.args:
+            if (value := leaf_value(node)) is None:
+                raise LookupError(f"{node} has no value.")
+            return value
+        if type(node).__name__ == "AddExpression":
+            value = dense(self.of(node.args[0]))
+            for term in node.args[1:]:
+                value = value + dense(self.of(term))
+        else:
+            value = self.of_atom(node, [self.of(argument) for argument in node.args])
+        if id(node) in self.shared:
+            self.known[id(node)] = value
+        return value
+
+    def of_atom(self, node: cp.Expression, arguments: list[Matrix]) -> Array:
+        if (factor := self.factor_under(node)) is not None:
+            return np.real(node.phase * _forms(node.data, factor))
+        for position in SPECTRAL.get(type(node).__name__, ()):
+            # Symmetry that an atom implies holds only to the tolerance, like any constraint.
+            matrix = arguments[position] = dense(arguments[position])
+            if matrix.ndim == 2 and norm(matrix - dagger(matrix)) <= self._share * norm(matrix):
+                arguments[position] = hermitian_part(matrix)
+        return numeric(node, arguments)
+
+    def factor_under(self, node: cp.Expression) -> Array | None:
+        """Y, if the node is `quad_forms` of a variable whose value is seen to be Y Yᴴ."""
+        return self.factor_of(node.operand) if has_quad_forms(node) else None
+
+    def factor_of(self, variable: cp.Expression | None) -> Array | None:
+        """Y, if the variable's value is seen to be Y Yᴴ. That takes one product with a vector."""
+        if (key := id(variable)) not in self._seen:
+            if key not in self._factors or key not in self.point:
+                return None
+            factor = self._factors[key]
+            self._seen[key] = factor if _is_factor(factor, self.point[key]) else None
+        return self._seen[key]
+
+
+def has_quad_forms(node: cp.Expression) -> bool:
+    return type(node) is Measurement and type(node.data) is QuadFormsData
+
+
+def row_blocks(data: QuadFormsData) -> Iterator[tuple[Rows, Rows | None]]:
+    length = max(_BLOCK // data.left.shape[1], 1)
+    for first in range(0, data.count, length):
+        block = slice(first, first + length)
+        yield data.left[block], None if data.right is None else data.right[block]
+
+
+def _is_factor(factor: Array, matrix: Array) -> bool:
+    if factor.ndim != 2 or matrix.shape != (len(factor),) * 2:
+        return False
+    probe = np.cos(np.arange(len(factor)))
+    error = norm(matrix @ probe - factor @ (dagger(factor) @ probe))
+    return error <= _SAME * norm(factor) ** 2
+
+
+def _forms(data: QuadFormsData, factor: Array) -> Array:
+    parts, conjugate = [], np.ascontiguousarray(factor.conj())
+    for left, right in row_blocks(data):
+        first = left @ conjugate
+        second = first if right is None else right @ conjugate
+        parts.append(np.einsum("ij,ij->i", first.conj(), second))
+    return np.concatenate(parts)
