@@ -9,10 +9,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
 
 from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import Measurement
+from cvxfw.compiler.evaluation import applied_exactly, dense
 from cvxfw.compiler.naming import describe
 
 T = TypeVar("T")
@@ -60,10 +62,12 @@ class Constants:
         if type(expression) is Promote:
             return np.broadcast_to(self.value(expression.args[0]).reshape(()), expression.shape)
         value = (
-            _raw_value(expression) if type(expression) is cp.Constant else self._read(expression)
+            constant_value(expression)
+            if type(expression) is cp.Constant
+            else self._read(expression)
         )
-        if not sp.issparse(value):
-            value = np.asarray(value).reshape(expression.shape)
+        if not sp.issparse(value) or expression.size == 1:
+            value = dense(value).reshape(expression.shape)
         if value.dtype not in (float, complex):
             value = value.astype(np.result_type(value.dtype, float))
         if not np.isfinite(value.data if sp.issparse(value) else collapsed(value)).all():
@@ -83,8 +87,7 @@ class Constants:
         return self.cached(f"factor {id(expression)}", (), stored)[1]
 
     def dense(self, expression: cp.Expression) -> Array:
-        value = self.value(expression)
-        return np.asarray(value.toarray() if sp.issparse(value) else value)
+        return dense(self.value(expression))
 
     def number(self, expression: cp.Expression) -> float:
         return float(self.dense(expression).real.item())
@@ -109,7 +112,7 @@ class Constants:
             self._note(parameter)
         if self._open and Measurement in expression.atoms():
             self.mark_volatile()
-        value = _raw_value(expression)
+        value = constant_value(expression)
         # What is kept must not be a view of an array that the user may write to.
         return deepcopy(value) if parameters and self._open else value
 
@@ -143,7 +146,7 @@ def not_finite(subject: str) -> ValueError:
 
 
 def parameter_value(parameter: cp.Parameter) -> Matrix:
-    value = _raw_value(parameter)
+    value = constant_value(parameter)
     if value is None:
         raise ParameterError(
             f"The Parameter {parameter.name()} has no value. Set its .value before solving."
@@ -151,16 +154,17 @@ def parameter_value(parameter: cp.Parameter) -> Matrix:
     return value if sp.issparse(value) else np.asarray(value)
 
 
-def _raw_value(expression: cp.Expression) -> Any:
+def constant_value(expression: cp.Expression) -> Any:
+    """Unchecked, and unknown to the cache: `Constants.value` is the usual way to read data."""
     if getattr(expression, "sparse_idx", None) is not None:
         return expression.value_sparse
-    if expression.args and expression.variables():
-        # CVXPY calls X ** 0 constant, yet evaluates it wrongly while X has no value.
-        arguments = [
-            _raw_value(arg) if arg.is_constant() else np.ones(arg.shape) for arg in expression.args
-        ]
-        return expression.numeric(arguments)
-    return expression.value
+    if not isinstance(expression, Atom):
+        return expression.value
+    # CVXPY calls X ** 0 constant, although X may have no value.
+    values = (
+        constant_value(arg) if arg.is_constant() else np.ones(arg.shape) for arg in expression.args
+    )
+    return applied_exactly(expression, [v if sp.issparse(v) else np.asarray(v) for v in values])
 
 
 def _are_current(dependencies: _Dependencies) -> bool:

@@ -11,7 +11,8 @@ from cvxfw.arrays import Array, dagger, fits_densely, hermitian_part, pack
 from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.lowering import entry_gradient, variable_gradient
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.domain.ties import entry_matrix, is_self_adjoint
+from cvxfw.compiler.domain.patterns import is_self_adjoint
+from cvxfw.compiler.domain.ties import entry_matrix
 from cvxfw.compiler.program import Program
 
 Duals = dict[int, Array | float | None]

@@ -6,19 +6,19 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError
 
-from cvxfw.arrays import Array, inner, norm, private_rng
+from cvxfw.arrays import Array
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.loops import stack_loops
-from cvxfw.compiler.affine.lowering import variable_gradient
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants, not_finite, parameter_value
 from cvxfw.compiler.domain.arrangement import arrange
-from cvxfw.compiler.domain.attributes import attribute_obstacles
+from cvxfw.compiler.domain.attributes import attribute_obstacles, bounds_key
 from cvxfw.compiler.domain.cone import Cone, find_cone
 from cvxfw.compiler.domain.constraint_rows import ConstraintRows
 from cvxfw.compiler.domain.constraints import CompiledConstraints
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Relation, Statements
+from cvxfw.compiler.domain.unseen import narrowed, seen_places, sees_free_direction
 from cvxfw.compiler.limits import check_depth, too_deep
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.arguments import Guard
@@ -57,8 +57,9 @@ class Program:
     limits: list[tuple[CompiledObjective, int]]
 
     def weighted_forms(self, slope: Array, multipliers: Array) -> list[tuple[Form, Array]]:
-        functions = [(self.objective, 0), *self.limits]
-        forms = [form for own, first in functions for form in own.weighted_forms(slope[first:])]
+        forms = self.objective.weighted_forms(slope, 1.0)
+        for own, first in self.limits:
+            forms += own.weighted_forms(slope[first:], slope[first - 1])
         return [*forms, (self.constraints.form, multipliers)]
 
     def violated_guards(self, z: Array) -> list[Guard]:
@@ -74,7 +75,10 @@ class Compiler:
     """
 
     _constants: Constants = field(default_factory=Constants)
+    #: For the model without the plain numbers that it does not see.
+    _narrow: Constants = field(default_factory=Constants)
     _objective: cp.Expression = None
+    _bounded: list[cp.Variable] = field(default_factory=list)
     _parameters: list[cp.Parameter] = field(default_factory=list)
     #: False once the model has turned out to see the skew part of a variable that is not symmetric.
     _may_be_one: bool = True
@@ -89,6 +93,7 @@ class Compiler:
                 self._parameters = list(
                     {p.id: p for part in parts for p in part.parameters()}.values()
                 )
+                self._bounded = [own for own in problem.variables() if own.bounds is not None]
                 self._objective = objective.expr
             for parameter in self._parameters:
                 parameter_value(parameter)
@@ -100,7 +105,7 @@ class Compiler:
     def _compile(self, problem: cp.Problem, guards: tuple[Guard, ...]) -> Program:
         constants = self._constants
         source, atoms = constants.cached(
-            "atoms", (), lambda: _sorted(problem, self._objective, constants)
+            "atoms", bounds_key(self._bounded), lambda: _sorted(problem, self._objective, constants)
         )
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         while True:
@@ -109,31 +114,38 @@ class Compiler:
                 (source, self._may_be_one),
                 lambda: _cone(source.statements, atoms, constants, self._may_be_one),
             )
-            constraints = self._constraints(cone, relations, atoms, guards)
+            constraints = _constraints(cone, relations, atoms, guards, constants)
             program = _program(source, atoms, sign, cone, constraints, constants)
             if not (cone.free and _sees_free_direction(program)):
-                _check_finite(program.model)
-                return program
+                break
             self._may_be_one = False
+        _check_finite(program.model)
+        if (places := seen_places(program.model.operator, cone.layout)) is None:
+            return program
+        constants, whole = self._narrow, cone
+        cone = constants.cached("cone", (whole, places.tobytes()), lambda: narrowed(whole, places))
+        constraints = _constraints(cone, relations, atoms, guards, constants)
+        return _program(source, atoms, sign, cone, constraints, constants)
 
-    def _constraints(
-        self,
-        cone: Cone,
-        stated: list[Relation],
-        atoms: list[SmoothnessPass],
-        guards: tuple[Guard, ...],
-    ) -> CompiledConstraints:
-        constants, key = self._constants, (cone, *(id(guard.argument) for guard in guards))
 
-        def rows() -> ConstraintRows:
-            zeros = (Relation(zero, True) for own in atoms for zero in own.implied_zero)
-            return ConstraintRows([*stated, *zeros, *map(_enforced, guards)], cone, constants)
+def _constraints(
+    cone: Cone,
+    stated: list[Relation],
+    atoms: list[SmoothnessPass],
+    guards: tuple[Guard, ...],
+    constants: Constants,
+) -> CompiledConstraints:
+    key = (cone, *(id(guard.argument) for guard in guards))
 
-        return constants.cached(
-            "constraints",
-            key,
-            lambda: CompiledConstraints(constants.cached("rows", key, rows), cone, constants),
-        )
+    def rows() -> ConstraintRows:
+        zeros = (Relation(zero, True) for own in atoms for zero in own.implied_zero)
+        return ConstraintRows([*stated, *zeros, *map(_enforced, guards)], cone, constants)
+
+    return constants.cached(
+        "constraints",
+        key,
+        lambda: CompiledConstraints(constants.cached("rows", key, rows), cone, constants),
+    )
 
 
 def _program(
@@ -255,16 +267,5 @@ def _check_finite(model: Model) -> None:
 
 
 def _sees_free_direction(program: Program) -> bool:
-    """Whether a random combination of all affine rows moves along it."""
-    rng, cone = private_rng(), program.cone
-    weights = rng.standard_normal(program.model.operator.size + 1)
-    multipliers = rng.standard_normal(program.constraints.form.size)
-    for form, own in program.weighted_forms(weights, multipliers):
-        pairs = [
-            (variable_gradient(form, own, p.variable), cone.free[p.variable.id])
-            for p in cone.layout.submatrices
-        ]
-        response = sum(inner(gradient, move) for gradient, move in pairs)
-        if abs(response) > 1e-13 * sum(norm(gradient) * norm(move) for gradient, move in pairs):
-            return True
-    return False
+    forms = program.weighted_forms(np.zeros(program.model.operator.size + 1), np.zeros(0))
+    return any(sees_free_direction(form, program.cone) for form, _ in forms)

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxfw.arrays import Array, fits_densely, hermitian_part, is_psd, psd_factor
+from cvxfw.arrays import Array, Matrix, fits_densely, hermitian_part, is_psd, psd_factor
 from cvxfw.compiler.affine.placement import Layout, Placement
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.attributes import within_attributes
 from cvxfw.compiler.domain.cone import Cone
+from cvxfw.compiler.domain.patterns import is_self_adjoint
 from cvxfw.compiler.domain.psd_statements import evaluate
-from cvxfw.compiler.domain.ties import is_self_adjoint
 from cvxfw.compiler.program import Program
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.shift import Shift
@@ -25,7 +27,7 @@ def variable_values(program: Program, factor: Array, variables: list[cp.Variable
         definitions = layout.definitions | program.source.statements.best_values
         layout = replace(layout, definitions=definitions)
         known: Values = {}
-        return {v.id: _within_sign(v, _value(v, layout, factor, known)) for v in variables}
+        return {v.id: _as_written(v, _value(v, layout, factor, known)) for v in variables}
     if not fits_densely(cone.primary[0].shape, layout.is_complex):
         return dict.fromkeys(layout.placements)
     matrix = cone.coning.full_matrix(factor)
@@ -52,15 +54,13 @@ def _value(variable: cp.Variable, layout: Layout, factor: Array, known: Values) 
     return known[variable.id]
 
 
-def _within_sign(variable: cp.Variable, value: Array | None) -> Array | None:
-    """An attribute holds exactly, as after a stock solve, unless that could leave the cone."""
+def _as_written(variable: cp.Variable, value: Array | None) -> Matrix | None:
+    """As after a stock solve. Signs and bounds hold exactly, unless that could leave the cone."""
     if value is None or is_self_adjoint(variable):
         return value
-    attributes = variable.attributes
-    low, high = attributes["bounds"] or (None, None)
-    low, high = (getattr(own, "value", own) for own in (low, high))
-    low, high = 0 if attributes["nonneg"] else low, 0 if attributes["nonpos"] else high
-    return value if low is None and high is None else np.asarray(np.clip(value, low, high))
+    value = within_attributes(variable, value)
+    is_diagonal = variable.attributes["diag"] and variable.ndim == 2
+    return sp.diags_array(value.diagonal().copy()) if is_diagonal else value
 
 
 def variable_factors(

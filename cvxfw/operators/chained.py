@@ -102,47 +102,47 @@ class Chained(Operator[Prepared]):
     """`stage` applied to the rows of `source`."""
 
     def __init__(self, stage: Stage, source: Operator[Prepared]) -> None:
-        self._stage, self._source = stage, source
+        self.stage, self.source = stage, source
         self.n, self.size = source.n, stage.size
 
     def prepare(self, factor: Array) -> Prepared:
-        return self._source.prepare(factor)
+        return self.source.prepare(factor)
 
     def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
-        return self._source.recombined(prepared, mix)
+        return self.source.recombined(prepared, mix)
 
     def pair(self, left: Prepared, right: Prepared) -> Array:
-        return self._stage.forward(self._source.pair(left, right))
+        return self.stage.forward(self.source.pair(left, right))
 
     def of_matrix(self, matrix: Array) -> Array:
-        return self._stage.forward(self._source.of_matrix(matrix))
+        return self.stage.forward(self.source.of_matrix(matrix))
 
     def of_identity(self) -> Array:
-        return self._stage.forward(self._source.of_identity())
+        return self.stage.forward(self.source.of_identity())
 
     def of_diagonal(self, diagonal: Array) -> Array:
-        return self._stage.forward(self._source.of_diagonal(diagonal))
+        return self.stage.forward(self.source.of_diagonal(diagonal))
 
     def adjoint(self, weights: Array) -> Callable[[Prepared], Array]:
-        return self._source.adjoint(self._stage.backward(weights))
+        return self.source.adjoint(self.stage.backward(weights))
 
     def matrix(self, weights: Array) -> Array:
-        return self._source.matrix(self._stage.backward(weights))
+        return self.source.matrix(self.stage.backward(weights))
 
     def table(self) -> sp.csr_array:
         """The stage is applied to unit vectors of its shorter side, and stored sparse at once."""
-        is_wide = self.size <= self._source.size
-        apply = self._stage.backward if is_wide else self._stage.forward
-        count = min(self.size, self._source.size)
+        is_wide = self.size <= self.source.size
+        apply = self.stage.backward if is_wide else self.stage.forward
+        count = min(self.size, self.source.size)
         lines = [sp.csr_array(apply(np.eye(1, count, k)[0])[None]) for k in range(count)]
         stage = sp.vstack(lines, format="csr")
-        return sp.csr_array((stage if is_wide else stage.T) @ self._source.table())
+        return sp.csr_array((stage if is_wide else stage.T) @ self.source.table())
 
     def product_cost(self, columns: int) -> float:
-        return self._stage.cost() + self._source.product_cost(columns)
+        return self.stage.cost() + self.source.product_cost(columns)
 
     def matrix_cost(self) -> float:
-        return self._stage.cost() + self._source.matrix_cost()
+        return self.stage.cost() + self.source.matrix_cost()
 
     def describe(self) -> str:
-        return f"dense fallback: {self._stage.describe()} on {self._source.describe()}"
+        return f"dense fallback: {self.stage.describe()} on {self.source.describe()}"

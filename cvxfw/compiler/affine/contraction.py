@@ -21,6 +21,7 @@ from cvxfw.compiler.affine.indexing import reduced_axes, unravel
 from cvxfw.compiler.affine.rules import split_product
 from cvxfw.compiler.affine.selection import Selection, distinct
 from cvxfw.compiler.constants import Constants, collapsed
+from cvxfw.compiler.rounding import multiplied
 
 _ROW, _COL, _ENTRY = 0, 1, -1
 Factor = tuple[Array, tuple[int, ...]]
@@ -167,11 +168,18 @@ def _gathered(factor: Factor, coordinates: dict[int | None, Array]) -> Factor:
 def _contracted(factors: list[Factor], wanted: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     present = list(dict.fromkeys(label for _, own in factors for label in own))
     kept = [label for label in wanted if label in present]
-    operands = [x for array, own in factors for x in (array, [present.index(n) for n in own])]
-    result = np.ones(())
-    if factors:
+    labels = [[present.index(label) for label in own] for _, own in factors]
+
+    def product(*arrays: Array) -> Array:
+        operands = [x for pair in zip(arrays, labels, strict=True) for x in pair]
         output = [present.index(label) for label in kept]
-        result = np.einsum(*operands, output, optimize=len(factors) > 1)
+        return np.asarray(np.einsum(*operands, output, optimize=len(factors) > 1))
+
+    arrays = [array for array, _ in factors]
+    if len(kept) < len(present):
+        result = multiplied(product, *arrays)
+    else:
+        result = product(*arrays) if factors else np.ones(())
     lengths = [length if label in kept else 1 for label, length in zip(wanted, shape, strict=True)]
     result = np.reshape(result, lengths)
     return result if result.shape == shape else np.broadcast_to(result, shape).copy()

@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.arrays import Array
-from cvxfw.compiler.affine.selection import Selection
+from cvxfw.arrays import Array, private_rng
+from cvxfw.compiler.affine.selection import Selection, is_increasing
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.rounding import cancelled, without_rounding
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Stage
 from cvxfw.operators.rows import Rows
-
-#: A sum that is this share of its terms, or less, is rounding error and counts as zero.
-CANCELLED = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,23 +61,27 @@ class Form:
     #: The atoms at which the tree stops being affine.
     leaves: list[tuple[cp.Expression, Selection]] = field(default_factory=list)
 
-    def offset(self, reader: Constants, added: Array | float | None = None) -> Array:
-        """The constant part, read afresh. With something `added`, what cancels becomes zero."""
-        total, terms = np.zeros(self.size), np.zeros(0 if added is None else self.size)
-        for expression, selection in self.constants:
-            values = selection.coefs * reader.at(expression, selection.index)
-            np.add.at(total, selection.rows, values.real)
-            if added is not None:
-                np.add.at(terms, selection.rows, np.abs(values))
+    def offset(self, reader: Constants, added: Array | float = 0.0) -> Array:
+        """The constant part, read afresh, plus what is `added`. What cancels becomes zero."""
+        parts = [
+            (own.rows, own.coefs * reader.at(expression, own.index))
+            for expression, own in self.constants
+        ]
         for source, selections in self.sources.items():
             if isinstance(source, Staged) and (inner := source.inner.offset(reader)).any():
-                values = inner if source.stage is None else source.stage.forward(inner)
-                for selection in selections:
-                    np.add.at(total, selection.rows, selection.coefs * values[selection.index])
-        if added is not None:
+                values = inner if source.stage is None else _through(source.stage, inner)
+                parts += [(own.rows, own.coefs * values[own.index]) for own in selections]
+        total = np.zeros(self.size)
+        for rows, values in parts:
+            np.add.at(total, rows, values.real)
+        if np.any(added):
             total += added
-            total[np.abs(total) <= CANCELLED * (terms + np.abs(added))] = 0
-        return total
+        elif len(parts) < 2 and all(np.isrealobj(v) and is_increasing(rows) for rows, v in parts):
+            return total
+        terms = np.zeros(self.size) + np.abs(added)
+        for rows, values in parts:
+            np.add.at(terms, rows, np.abs(values))
+        return np.asarray(without_rounding(total, terms))
 
     def append(self, other: "Form") -> None:
         """Add the rows of an affine form, which stays as it is."""
@@ -117,3 +119,9 @@ class Form:
         entries = {key: kept for key, own in self.entries.items() if (kept := moved(own))}
         sources = {key: kept for key, own in self.sources.items() if (kept := moved(own))}
         return Form(len(order), entries, sources)
+
+
+def _through(stage: Stage, values: Array) -> Array:
+    result, rng = stage.forward(values), private_rng()
+    is_zero = cancelled(lambda: (result, stage.forward(values * rng.standard_normal(len(values)))))
+    return np.where(is_zero, 0.0, result)

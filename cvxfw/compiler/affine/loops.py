@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
@@ -26,6 +26,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxfw.compiler.affine.indexing import reduced_axes
 from cvxfw.compiler.affine.ratios import Ratios
+from cvxfw.compiler.evaluation import written_key
 
 SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
 _ENTRYWISE = (AddExpression, NegExpression, cp.multiply, DivExpression, cp.real, cp.imag, cp.conj)
@@ -76,6 +77,8 @@ def with_args(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
         return node
     if type(node) is Hstack:
         return Hstack(*args)
+    if type(node) is special_index and args[0].shape:
+        return special_index(args[0], written_key(node))
     return AddExpression(args) if type(node) is AddExpression else node.copy(args)
 
 
@@ -109,6 +112,8 @@ def _form(node: cp.Expression) -> Hashable:
         return node.shape, node.value.dtype.kind
     if not isinstance(node, Atom):
         return id(node)
+    if kind is special_index:
+        return id(kind), node.shape, node._select_mat.tobytes(), _form(node.args[0])
     data = None if kind in _ENTRYWISE or _position(node) else _hashable(node.get_data())
     return id(kind), node.shape, data, tuple(map(_form, node.args))
 

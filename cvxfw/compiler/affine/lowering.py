@@ -1,17 +1,20 @@
 """Turns a form into an operator on Z, once the variables are placed."""
 
 from collections.abc import Iterator
+from operator import matmul
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, scatter_add
-from cvxfw.compiler.affine.forms import CANCELLED, Form, RankOne, Staged, Structured
+from cvxfw.compiler.affine.forms import Form, RankOne, Staged, Structured
 from cvxfw.compiler.affine.indexing import unravel
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, Scattered, corner_layout
+from cvxfw.compiler.affine.pruning import pruned, pruned_matrix
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
 from cvxfw.compiler.naming import describe
+from cvxfw.compiler.rounding import multiplied, summed
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Chained, MatrixProduct, Measured
@@ -30,8 +33,15 @@ _THIN = 8
 _LEAST_RECTANGLE = 1024
 
 
-def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
-    """With `cancel`, a row whose entries cancel on Hermitian matrices becomes exactly zero."""
+def lower(form: Form, layout: Layout, is_canonical: bool = False) -> Combined:
+    """Coefficients that cancel on Hermitian matrices become exactly zero.
+
+    If it `is_canonical`, all single entries are read by one block, and each of them only once.
+    """
+    return pruned(_assembled(form, layout, is_canonical), layout.is_complex)
+
+
+def _assembled(form: Form, layout: Layout, is_canonical: bool = False) -> Combined:
     for node, _ in form.leaves:
         raise UnsupportedProblemError(
             f"spectral_afw has no rule for {describe(node)} in the place of an affine expression. "
@@ -59,12 +69,12 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
             own.append(_trace(selection, source.variable.shape[0]))
     for key, selections in entries.items():
         placement = layout.placements[key]
-        if not cancel and (block := _rectangle(selections, placement, layout)):
+        if not is_canonical and (block := _rectangle(selections, placement, layout)):
             found.append(block)
         if selections:
             placed += _placed_entries(Selection.joined(selections), placement, layout)
     if placed:
-        found.append(_entries_block(Selection.joined(placed), layout, cancel))
+        found.append(_entries_block(Selection.joined(placed), layout, is_canonical))
     for source, selection in _stacked(rank_ones):
         found += _rank_one_blocks(source, selection, layout)
     return Combined(layout.n, form.size, [block for block in found if block is not None])
@@ -72,7 +82,7 @@ def lower(form: Form, layout: Layout, cancel: bool = False) -> Combined:
 
 def lower_functional(form: Form, layout: Layout) -> Operator:
     """A form of one row, as one matrix where that is affordable."""
-    operator = lower(form, layout, cancel=True)
+    operator = lower(form, layout, is_canonical=True)
     if not operator.blocks:
         return Combined(layout.n, 0, [])
     block = operator.blocks[0]
@@ -85,13 +95,13 @@ def lower_functional(form: Form, layout: Layout) -> Operator:
         or layout.partition
     ):
         return operator
-    matrix = operator.matrix(np.ones(1))
+    matrix = pruned_matrix(operator)
     return InnerProduct(matrix if layout.is_complex else np.ascontiguousarray(matrix.real))
 
 
 def variable_gradient(form: Form, weights: Array, variable: cp.Variable) -> Array:
     """The gradient of ⟨weights, form⟩ in a variable that is free of all structure."""
-    corner = lower(form, corner_layout(variable)).matrix(weights)
+    corner = _assembled(form, corner_layout(variable)).matrix(weights)
     gradient = 2 * corner[: variable.shape[0], variable.shape[0] :]
     return gradient.astype(complex) if variable.is_complex() else gradient.real
 
@@ -117,13 +127,16 @@ def entry_gradient(form: Form, weights: Array, variable: cp.Variable) -> Array:
 def _staged(source: Staged, layout: Layout) -> Operator:
     stage = source.stage
     if not (isinstance(stage, MatrixProduct) and stage.is_real_sparse_map) or source.inner.sources:
-        inner = lower(source.inner, layout)
+        inner = _assembled(source.inner, layout)
         return Chained(stage, inner) if stage else inner
     # Folded onto the upper triangle, the constant has half its entries.
-    inner = lower(source.inner, layout, cancel=True)
+    inner = _assembled(source.inner, layout, is_canonical=True)
     matrix = sp.csr_array(stage.constant if stage.on_left else stage.constant.T)
     rows = slice(0, stage.size)
-    folded = [Block(own.source, rows, matrix @ own.as_matrix(inner.size)) for own in inner.blocks]
+    folded = [
+        Block(own.source, rows, multiplied(matmul, matrix, own.as_matrix(inner.size)))
+        for own in inner.blocks
+    ]
     return Combined(layout.n, stage.size, folded)
 
 
@@ -145,9 +158,12 @@ def _block(source: Operator, selection: Selection) -> Block | None:
     shape = (len(rows), source.size)
     if shape[0] * shape[1] <= max(_SMALL_MATRIX, 4 * selection.size):
         flat = positions * source.size + selection.index
-        dense = np.bincount(flat, selection.coefs, shape[0] * shape[1]).reshape(shape)
+        dense = summed(flat, selection.coefs, shape[0] * shape[1]).reshape(shape)
         return Block(source, _as_slice(rows), dense)
     sparse = sp.csr_array((selection.coefs, (positions, selection.index)), shape=shape)
+    if sparse.nnz < selection.size:
+        positions, index, coefs = selection._replace(rows=positions).coalesced(source.size)
+        sparse = sp.csr_array((coefs, (positions, index)), shape=shape)
     return Block(source, _as_slice(rows), sparse)
 
 
@@ -205,12 +221,12 @@ def _placed_coefs(selection: Selection, part: Part) -> Selection:
     return selection.with_coefs(coefs.conj() if part.is_conjugated else coefs)
 
 
-def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block | None:
+def _entries_block(selection: Selection, layout: Layout, is_canonical: bool) -> Block | None:
     n = layout.n
     if not layout.is_complex or not selection.coefs.imag.any():
         selection = selection.on_packed(False)
     rows, cols = unravel(selection.index, (n, n))
-    if is_increasing(selection.rows) and not cancel:
+    if is_increasing(selection.rows) and not is_canonical:
         phases = selection.coefs if np.iscomplexobj(selection.coefs) else None
         coefs = selection.coefs if phases is None else np.ones(selection.size)
         reading = Selection(selection.rows, np.arange(selection.size), coefs)
@@ -220,11 +236,8 @@ def _entries_block(selection: Selection, layout: Layout, cancel: bool) -> Block 
     if is_complex:
         coefs = coefs.real + 1j * np.sign(cols - rows) * coefs.imag
     upper = Selection(selection.rows, np.minimum(rows, cols) * n + np.maximum(rows, cols), coefs)
-    reading, parts = upper.on_packed(is_complex), 1 + is_complex
-    if cancel and reading.size:
-        sizes = reading.with_coefs(np.abs(reading.coefs)).coalesced(parts * n * n).coefs
-        reading = reading.coalesced(parts * n * n)
-        reading = reading.subset(np.abs(reading.coefs) > CANCELLED * sizes)
+    parts = 1 + is_complex
+    reading = upper.on_packed(is_complex).coalesced(parts * n * n)
     used, positions = distinct(reading.index, parts * n * n)
     rows, cols, part = unravel(used, (n, n, parts))
     phases = np.where(part, -1j, 1) if part.any() else None
@@ -248,7 +261,7 @@ def _structured(source: Structured, layout: Layout) -> Operator:
     if (first := _first_row(variable, layout)) is not None:
         return operator if operator.n == layout.n else Windowed(operator, first, layout.n)
     whole = Selection.of_all(variable.size, variable.is_complex())
-    entries = lower(Form(whole.size, {variable.id: [whole]}), layout)
+    entries = _assembled(Form(whole.size, {variable.id: [whole]}), layout)
     return Chained(Measured(operator, variable.is_complex()), entries)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.diag import diag_vec
 
-from cvxfw.arrays import Matrix, scatter_add
+from cvxfw.arrays import Matrix
 from cvxfw.compiler.affine.indexing import broadcast_index, unravel
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.rounding import multiplied, summed
 from cvxfw.operators.chained import MatrixProduct
 
 # Below this many coefficients, an explicit list is faster than a dense product.
@@ -77,11 +78,11 @@ def expand_matmul(
     width = 1 if len(right) == 1 else right[-1]
     if is_plain and selection.size * inner >= arg.size and _is_one_row(selection):
         check_size(max(arg.size, node.size), node)
-        weights = scatter_add(selection.index, selection.coefs, node.size).reshape(height, width)
+        weights = summed(selection.index, selection.coefs, node.size).reshape(height, width)
         if on_left:
-            coefs = constant.reshape(height, inner).T @ weights
+            coefs = multiplied(np.matmul, constant.reshape(height, inner).T, weights)
         else:
-            coefs = weights @ constant.reshape(inner, width).T
+            coefs = multiplied(np.matmul, weights, constant.reshape(inner, width).T)
         rows = np.broadcast_to(selection.rows[0], arg.size)
         return arg, Selection(rows, np.arange(arg.size), coefs.ravel()).nonzero()
 

@@ -25,6 +25,7 @@ from cvxfw.compiler.affine.indexing import broadcast_index, ravel, reduced_axes,
 from cvxfw.compiler.affine.matmul import expand_matmul
 from cvxfw.compiler.affine.selection import Selection, entrywise
 from cvxfw.compiler.constants import Constants, not_finite
+from cvxfw.compiler.evaluation import written_key
 from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.naming import describe
 
@@ -68,11 +69,15 @@ def _matmul(node: cp.Expression, selection: Selection, constants: Constants) -> 
 
 
 def _index(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
-    arg = node.args[0]
-    key = node.get_data()[1] if type(node) is index else node.key
+    arg, key = node.args[0], node.get_data()[1]
     # Indexing broadcast views of the coordinates builds nothing of the argument's size.
     grids = (np.broadcast_to(grid, arg.shape)[key] for grid in np.indices(arg.shape, sparse=True))
     picked = [np.asarray(grid).flat[selection.index] for grid in grids]
+    yield arg, selection.at(ravel(picked, arg.shape, selection.size))
+
+
+def _special_index(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
+    arg, picked = node.args[0], written_key(node, selection.index)
     yield arg, selection.at(ravel(picked, arg.shape, selection.size))
 
 
@@ -199,7 +204,7 @@ ENTRYWISE_RULES: dict[type, AffineRule] = {
     cp.multiply: _multiply,
     DivExpression: _multiply,
     index: _index,
-    special_index: _index,
+    special_index: _special_index,
     cp.reshape: _reshape,
     cp.transpose: _transpose,
     Hstack: _stack,

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, scatter_add
+from cvxfw.arrays import Array
+from cvxfw.compiler.rounding import magnitudes, without_rounding
 
-#: Below this many entries, sorting them beats the overhead of a sparse matrix.
-_FEW = 2000
 #: From this many entries on, equal coefficients are kept as one number.
 _LONG = 4096
 
@@ -73,15 +72,18 @@ class Selection(NamedTuple):
         ), origin
 
     def coalesced(self, node_size: int) -> "Selection":
-        """The same selection with repeated entries summed."""
-        if self.size < _FEW:
-            keys, positions = np.unique(self.rows * node_size + self.index, return_inverse=True)
-            return Selection(
-                *np.divmod(keys, node_size), scatter_add(positions, self.coefs, len(keys))
-            )
-        shape = (int(self.rows.max()) + 1, node_size)
-        matrix = sp.csr_array((self.coefs, (self.rows, self.index)), shape=shape).tocoo()
-        return Selection(matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.data)
+        """The same selection, sorted, with repeated entries summed and cancelled ones left out."""
+        keys = self.rows.astype(np.int64, copy=False) * node_size + self.index
+        if is_increasing(keys):
+            return self
+        order = np.argsort(keys, kind="stable")
+        keys, coefs = keys[order], self.coefs[order]
+        firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        if len(firsts) < len(keys):
+            # These sums are pairwise, so that their rounding error hardly grows with their length.
+            sums, sizes = (np.add.reduceat(own, firsts) for own in (coefs, magnitudes(coefs)))
+            order, coefs = order[firsts], without_rounding(sums, sizes)
+        return Selection(self.rows[order], self.index[order], coefs).nonzero()
 
     def on_packed(self, is_complex: bool) -> "Selection":
         """The real selection that reads the same from a vector packed by `arrays.pack`."""

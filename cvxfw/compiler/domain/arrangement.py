@@ -9,13 +9,12 @@ import numpy as np
 
 from cvxfw.arrays import gaussian, norm, private_rng
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.domain.attributes import has_all_entries
 from cvxfw.compiler.domain.cone import Cone, Consumed
+from cvxfw.compiler.domain.patterns import has_all_entries, is_self_adjoint
 from cvxfw.compiler.domain.psd_statements import Statement, evaluate
 from cvxfw.compiler.domain.spots import Spots
 from cvxfw.compiler.domain.statements import Relation, Statements, symmetry_sign
 from cvxfw.compiler.domain.summands import Cell, Isolated, cells, isolations, skew_sign, split_parts
-from cvxfw.compiler.domain.ties import is_self_adjoint
 from cvxfw.reductions.blocks import BlockDiagonal
 from cvxfw.reductions.nuclear import NuclearLift
 

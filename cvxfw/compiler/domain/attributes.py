@@ -1,13 +1,16 @@
 """What the attributes of variables say."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.compiler.constants import collapsed
+from cvxfw.arrays import Array
+from cvxfw.compiler.constants import collapsed, constant_value, not_finite
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Relation, Statements
+from cvxfw.compiler.evaluation import dense
 from cvxfw.compiler.limits import check_size
 
 _PATTERNS = ("diag", "sparsity", "imag")
@@ -21,10 +24,6 @@ def _names(variable: cp.Variable) -> list[str]:
         for name, setting in variable.attributes.items()
         if not (setting is None or (np.isscalar(setting) and not setting))
     ]
-
-
-def has_all_entries(variable: cp.Variable) -> bool:
-    return not any(name in _PATTERNS for name in _names(variable))
 
 
 def attribute_obstacles(variables: list[cp.Variable]) -> list[str]:
@@ -52,16 +51,45 @@ def add_attributes(found: Statements) -> None:
     found.semidefinite[:0], found.relations[:0] = statements, relations
 
 
+def bounds_key(variables: list[cp.Variable]) -> Hashable:
+    """It changes whenever the relations for the bounds must be built again.
+
+    CVXPY holds an array of bounds by reference. Of a Parameter, only the infinite entries matter.
+    """
+    return tuple(
+        collapsed(np.isinf(own) if isinstance(bound, cp.Expression) else own).tobytes()
+        for variable in variables
+        for bound in variable.bounds or ()
+        for own in [_numbers(bound)]
+    )
+
+
+def within_attributes(variable: cp.Variable, value: Array) -> Array:
+    """The nearest value that keeps the variable's sign and bounds."""
+    if variable.bounds is not None:
+        value = np.clip(value, *map(_numbers, variable.bounds))
+    for name in set(_names(variable)) & set(_SIGNS):
+        value = np.minimum(value, 0) if _SIGNS[name] > 0 else np.maximum(value, 0)
+    return np.asarray(value)
+
+
+def _numbers(bound: Any) -> Array:
+    values = dense(constant_value(bound) if isinstance(bound, cp.Expression) else bound)
+    return values.reshape(()) if values.size == 1 else values
+
+
 def _bound(variable: cp.Variable, bound: Any, sign: int) -> list[Relation]:
-    if bound is None:
+    limits = _numbers(bound)
+    is_set = limits != sign * np.inf
+    if not is_set.any():
         return []
-    if isinstance(bound, cp.Expression):
-        return [Relation(sign * (variable - bound), False)]
-    if not np.isfinite(collapsed(np.asarray(bound))).any():
-        return []
+    if not np.isfinite(limits[is_set]).all():
+        raise not_finite(f"A bound of {variable.name()}")
     check_size(variable.size, variable)
-    limits = np.broadcast_to(bound, variable.shape)
-    is_set = np.isfinite(limits)
+    if not isinstance(bound, cp.Expression):
+        bound = limits
+    elif bound.size == 1 and bound.shape:
+        bound = cp.reshape(bound, (), order="C")
     if is_set.all():
-        return [Relation(sign * (variable - limits), False)]
-    return [Relation(sign * (variable[is_set] - limits[is_set]), False)]
+        return [Relation(sign * (variable - bound), False)]
+    return [Relation(sign * (variable[is_set] - bound[is_set]), False)]

@@ -9,10 +9,10 @@ import cvxpy as cp
 from cvxfw.arrays import Array, gaussian, hermitian_part, is_psd, private_rng
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, Scattered, corner_layout
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.domain.attributes import has_all_entries
+from cvxfw.compiler.domain.patterns import has_all_entries, is_self_adjoint
 from cvxfw.compiler.domain.psd_statements import Reading, Statement, read_statement
 from cvxfw.compiler.domain.statements import Statements
-from cvxfw.compiler.domain.ties import Component, Tie, components, find_ties, is_self_adjoint
+from cvxfw.compiler.domain.ties import Component, Tie, components, find_ties
 from cvxfw.compiler.limits import check_size
 from cvxfw.reductions.nuclear import NuclearLift
 from cvxfw.reductions.reduction import Coning, OneMatrix

@@ -80,7 +80,7 @@ class ConstraintRows:
             form, placed = constants.cached(f"relation {position}", (relation, cone), read)
             self.placed.append(placed.moved(self.form.size))
             self.form.append(form)
-        self.whole = whole = lower(self.form, cone.layout, cancel=True)
+        self.whole = whole = lower(self.form, cone.layout, is_canonical=True)
         self.lengths = np.sqrt(whole.squared_row_norms(np.ones(whole.n)))
         self.is_equality, self.is_in_cone = np.zeros((2, self.form.size), bool)
         self.partner = partner = np.arange(self.form.size)

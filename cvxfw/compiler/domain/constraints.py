@@ -10,7 +10,7 @@ from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.constraint_rows import Ball, ConstraintRows, Placed
-from cvxfw.compiler.domain.presolve import void_constants
+from cvxfw.compiler.domain.presolve import term_sizes, void_constants
 from cvxfw.compiler.domain.trace import Rows, find_trace
 from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear, Square
@@ -30,8 +30,15 @@ class CompiledConstraints:
         is_equality, is_in_cone = given.is_equality, given.is_in_cone
         offset = self.form.offset(constants, cone.coning.offset(whole))
         is_zero = void_constants(offset, lengths, given.terms, given.partner)
+        is_violated = is_void & ~is_in_cone & ~is_zero & (is_equality | (offset > 0))
+        if is_violated.any():
+            terms = given.terms.copy()
+            for placed in (own for own in self._placed if is_violated[own.rows].any()):
+                own = term_sizes(placed.relation.expression, constants)
+                terms[placed.rows] = np.maximum(terms[placed.rows], own)
+            is_violated &= ~void_constants(offset, lengths, terms, given.partner)
         # A void row that is violated stays, so that the certificate sees it.
-        is_empty = is_void & ~is_in_cone & (is_zero | (~is_equality & (offset <= 0)))
+        is_empty = is_void & ~is_in_cone & ~is_violated
         #: Equalities such as X == X.T, which hold for every Z.
         self.structural = is_empty & is_equality
         is_open = ~is_empty & ~is_in_cone
@@ -116,7 +123,7 @@ class CompiledConstraints:
             return whole
         if not len(self.kept):
             return Combined(whole.n, 0, [])
-        return lower(self.form.renumbered(self.kept, is_void), cone.layout, cancel=True)
+        return lower(self.form.renumbered(self.kept, is_void), cone.layout, is_canonical=True)
 
 
 def _as_stated(placed: Placed, dual: Array, multipliers: Array) -> Array | float:
@@ -124,10 +131,12 @@ def _as_stated(placed: Placed, dual: Array, multipliers: Array) -> Array | float
     constraint: cp.Constraint = placed.relation.constraint
     if isinstance(constraint, cp.SOC):
         if placed.tails:
-            tails = multipliers[placed.tails.rows]
+            tails = unpack(multipliers[placed.tails.rows], (-1,), constraint.args[1].is_complex())
         else:
             # The norm of a constant is one, and has no rows.
-            given = np.reshape(constraint.args[1].value, (*constraint.args[1].shape, 1, 1)[:2])
+            given = (
+                Constants().dense(constraint.args[1]).reshape((*constraint.args[1].shape, 1, 1)[:2])
+            )
             given = given if constraint.axis else given.T
             tails = quotient(given * dual.reshape(-1, 1), np.linalg.norm(given, axis=1)[:, None])
         return np.column_stack([dual.ravel(), -tails.reshape(dual.size, -1)])

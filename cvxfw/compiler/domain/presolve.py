@@ -1,13 +1,20 @@
 """Finds the rows of the constraints that are only the rounding left by a cancellation."""
 
+import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 
 from cvxfw.arrays import Array, gaussian, private_rng, quotient
-from cvxfw.compiler.affine.forms import CANCELLED, Form
+from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.rules import is_linear
+from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.evaluation import applied, dense
+from cvxfw.compiler.rounding import CANCELLED, PROBES
 from cvxfw.operators.base import Operator
 
-#: A row that is not zero cannot be tiny on this many random matrices.
-_PROBES = 3
+#: An expression with a larger node is not evaluated just to learn the size of its terms.
+_LARGEST_EVALUATED = 10_000_000
+_WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp.convolve)
 
 
 def void_rows(
@@ -19,7 +26,7 @@ def void_rows(
     terms: the imaginary part of tr(A X) is what is left when those of a Hermitian A cancel.
     """
     rng, responses, squares = private_rng(), np.zeros(form.size), np.zeros(form.size)
-    for _ in range(_PROBES):
+    for _ in range(PROBES - 1):
         left, right = gaussian(rng, (2, operator.n, 1), is_complex)
         probed = operator.pair(operator.prepare(left), operator.prepare(right))
         responses = np.maximum(responses, np.abs(probed))
@@ -32,5 +39,33 @@ def void_rows(
 def void_constants(offset: Array, lengths: Array, terms: Array, partner: Array) -> Array:
     """For each row, whether its constant has cancelled too. Void rows have the length zero."""
     # The constant was probably computed from the same terms, for an X of the size that others ask.
-    asked = np.abs(quotient(offset, lengths)).max(initial=0.0)
+    # If they ask for none, only the size 1 is left to assume.
+    asked = np.abs(quotient(offset, lengths)).max(initial=0.0) or 1.0
     return np.asarray(np.abs(offset) <= 10 * CANCELLED * (asked * terms + np.abs(offset[partner])))
+
+
+def term_sizes(expression: cp.Expression, constants: Constants) -> Array | float:
+    """For each row, the size that its coefficients had before they cancelled; 0 if unknown.
+
+    The expression's linear part is evaluated with a random factor on each entry of each node.
+    """
+    if expression.is_constant() or not is_linear(expression) or not _is_small(expression):
+        return 0.0
+    rng = private_rng()
+
+    def scrambled(node: cp.Expression) -> Array:
+        if isinstance(node, cp.Variable):
+            return gaussian(rng, node.shape, node.is_complex())
+        is_factor = type(node) in _WITH_FACTORS
+        arguments = [
+            constants.dense(arg) * is_factor if arg.is_constant() else scrambled(arg)
+            for arg in node.args
+        ]
+        return dense(applied(node, arguments)) * rng.standard_normal(node.shape)
+
+    sizes = np.mean([np.abs(scrambled(expression)) for _ in range(PROBES)], axis=0)
+    return np.repeat(sizes, 1 + expression.is_complex())
+
+
+def _is_small(node: cp.Expression) -> bool:
+    return node.size <= _LARGEST_EVALUATED and all(map(_is_small, node.args))

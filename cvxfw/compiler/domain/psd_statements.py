@@ -8,7 +8,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from cvxfw.arrays import Array, hermitian_part, inner, norm
+from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.constants import Constants, collapsed
+from cvxfw.compiler.evaluation import applied, dense
 from cvxfw.compiler.limits import check_size
 
 
@@ -98,5 +100,6 @@ def evaluate(node: cp.Expression, values: dict[int, Array], constants: Constants
         return values[node.id]
     if node.is_constant():
         return constants.dense(node)
-    result = node.numeric([evaluate(arg, values, constants) for arg in node.args])
-    return np.reshape(result.toarray() if sp.issparse(result) else result, node.shape)
+    if type(node) is Measurement:
+        constants.mark_volatile()
+    return dense(applied(node, [evaluate(arg, values, constants) for arg in node.args]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, Read, Scattered
+from cvxfw.compiler.domain.patterns import is_complex_symmetric
 from cvxfw.compiler.limits import check_size
 from cvxfw.operators.partition import Partition
 
@@ -80,12 +81,13 @@ class Spots:
         check_size(variable.size, variable)
         is_free, symmetry = np.ones(variable.shape, bool), self.symmetries.get(variable.id, 0.0)
         if variable.attributes["diag"]:
-            is_free = np.eye(variable.shape[0], dtype=bool)
+            is_free = is_free & np.eye(variable.shape[-1], dtype=bool)
         elif variable.sparse_idx is not None:
             is_free = ~is_free
             is_free[variable.sparse_idx] = True
         reads = []
-        parts = [(1.0, symmetry), (1j, -symmetry)][: 1 + variable.is_complex()]
+        signs = (1.0, 1.0) if is_complex_symmetric(variable) else (symmetry, -symmetry)
+        parts = [(1.0, signs[0]), (1j, signs[1])][: 1 + variable.is_complex()]
         for unit, sign in parts[bool(variable.attributes["imag"]) :]:
             own = np.triu(is_free, int(sign < 0)) if sign else is_free
             slots, coefs = np.zeros(own.shape, int), np.array(own, float)

@@ -9,6 +9,7 @@ from cvxfw.arrays import Array
 from cvxfw.compiler.affine.loops import SHORTEST_LOOP, stack_scalars
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.patterns import has_all_entries
 from cvxfw.compiler.domain.psd_statements import Statement
 
 
@@ -84,7 +85,7 @@ def symmetry_sign(relation: Relation) -> float:
         while type(other) is cp.conj or (type(other) is cp.transpose and other.axes is None):
             kinds.append(type(other))
             other = other.args[0]
-        is_matrix = isinstance(plain, cp.Variable) and plain.ndim == 2
+        is_matrix = isinstance(plain, cp.Variable) and plain.ndim == 2 and has_all_entries(plain)
         if other is plain and is_matrix and kinds.count(cp.transpose) % 2:
             return sign if kinds.count(cp.conj) % 2 or not plain.is_complex() else 0.0
     return 0.0

@@ -12,6 +12,7 @@ from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.patterns import is_self_adjoint
 
 #: A real matrix: the position of a variable times two, plus one for its imaginary part.
 Component = int
@@ -32,10 +33,6 @@ class Tie:
 
 def components(position: int, variable: cp.Variable) -> list[Component]:
     return [2 * position, 2 * position + 1][: 1 + variable.is_complex()]
-
-
-def is_self_adjoint(variable: cp.Variable) -> bool:
-    return any(variable.attributes[name] for name in ("symmetric", "hermitian", "PSD", "NSD"))
 
 
 def entry_matrix(form: Form, variables: list[cp.Variable]) -> sp.csr_array:

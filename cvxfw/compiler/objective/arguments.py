@@ -156,9 +156,10 @@ class Arguments:
             return None
         (key,), (selection,) = self.form.entries, selections
         is_long = self.separable[0].stop == size and selection.size > _WORTH_SORTING
-        if not (is_long and is_increasing(selection.rows)):
+        if not (is_long and key in layout.placements and is_increasing(selection.rows)):
             return None
-        shape = layout.placements[key].variable.shape
+        if len(shape := layout.placements[key].variable.shape) != 2:
+            return None
         if (chosen := cache_order(*np.divmod(selection.index, shape[1]), shape)) is None:
             return None
         is_all = selection.size == size

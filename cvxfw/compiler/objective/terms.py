@@ -29,6 +29,9 @@ from cvxfw.model.spectral import SpectralSum
 from cvxfw.model.terms import Separable, Smooth, Spectral
 from cvxfw.operators.base import Operator
 
+#: An argument that leaves its domain by this share of its own size is still inside it.
+_INSIDE = 1e-9
+
 
 @dataclass(frozen=True)
 class _Root:
@@ -63,9 +66,9 @@ class CompiledObjective:
         )
         self.operators = [root.linear, arguments.operator]
         self._first_row = root.linear.size
-        self._offset = arguments.form.offset(constants)
         if np.any(shifted := cone.coning.offset(arguments.operator)):
-            self._offset[slice(None) if arguments.order is None else arguments.order] += shifted
+            shifted = self._in_form_order(np.asarray(shifted))
+        self._offset = arguments.form.offset(constants, shifted)
         self.terms: list[Smooth] = [Separable(Identity(), np.ones(1), None)] * root.linear.size
         self.requirements: list[Requirement] = []
         self._add_separable(plan)
@@ -74,26 +77,31 @@ class CompiledObjective:
         if not arguments.guards:
             del self._offset  # It is as long as the data, and the terms have their parts.
 
-    def weighted_forms(self, slope: Array) -> list[tuple[Form, Array]]:
-        """The affine forms, each with its part of a vector over the operators' rows."""
-        own = self._by_form_row(slope)
-        return [(self._root.form, slope[:1] * self._first_row), (self._arguments.form, own)]
+    def weighted_forms(self, slope: Array, weight: float) -> list[tuple[Form, Array]]:
+        """The affine forms, each with its part of the slope of `weight` times the function.
+
+        The linear part has no row if equalities fix its variables, but their duals need it.
+        """
+        linear = slope[:1] if self._first_row else np.array([weight])
+        return [(self._root.form, linear), (self._arguments.form, self._by_form_row(slope))]
 
     def violated_guards(self, z: Array) -> list[Guard]:
         """The domains that the terms do not enforce themselves, and that the point has left."""
         if not self._arguments.guards:
             return []
         moving = self._by_form_row(z)
-        slack = 1e-9 * max(np.abs(moving).max(), 1e-300)
-        return [
-            guard
-            for guard in self._arguments.guards
-            if np.abs(self._requirement(guard, 0).shortfall(moving, 0.0)).max() > slack
-        ]
+        violated = []
+        for guard in self._arguments.guards:
+            requirement = self._requirement(guard, 0)
+            shortfall = np.abs(requirement.shortfall(moving, 0.0)).max()
+            violated += [guard] * bool(shortfall > _INSIDE * requirement.magnitude(moving))
+        return violated
 
     def _by_form_row(self, vector: Array) -> Array:
+        return self._in_form_order(vector[self._first_row :][: self._arguments.operator.size])
+
+    def _in_form_order(self, own: Array) -> Array:
         arguments = self._arguments
-        own = vector[self._first_row :][: arguments.operator.size]
         if arguments.order is None:
             return own
         spread = np.zeros(arguments.form.size)
@@ -198,7 +206,7 @@ def _root(
     form, plan = builder.form, Plan()
     leaves, form.leaves = form.leaves, []
     linear = lower_functional(form, cone.layout)
-    constant = float(form.offset(constants)[0] + np.sum(cone.coning.offset(linear)))
+    constant = float(form.offset(constants, float(np.sum(cone.coning.offset(linear))))[0])
     readings: dict[int, list[Selection]] = {key: [] for key in atoms.atoms}
     for node, selection in leaves:
         readings[id(node)].append(selection)

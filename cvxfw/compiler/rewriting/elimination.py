@@ -16,10 +16,9 @@ from cvxfw.compiler.affine.placement import Layout, Placement
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.domain.attributes import has_all_entries
+from cvxfw.compiler.domain.patterns import has_all_entries, is_self_adjoint
 from cvxfw.compiler.domain.statements import Relation, Slack, Statements
 from cvxfw.compiler.domain.summands import Isolated, isolations
-from cvxfw.compiler.domain.ties import is_self_adjoint
 from cvxfw.compiler.objective.rules import POWERS
 from cvxfw.compiler.objective.separable import is_euclidean_norm
 

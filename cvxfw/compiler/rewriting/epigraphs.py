@@ -16,6 +16,7 @@ from cvxpy.atoms.pnorm import PnormApprox
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxfw.compiler.affine.indexing import reduced_axes
+from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.objective.rules import NORMS
 
 Epigraph = tuple[cp.Expression, list[cp.Constraint]]
@@ -59,13 +60,15 @@ def _identity(level: cp.Expression, n: int) -> cp.Expression:
 
 def _below_multiple_of_identity(matrix: cp.Expression) -> Epigraph:
     level = cp.Variable(matrix.shape[:-2])
-    constraints = [_identity(level, matrix.shape[-1]) >> matrix]
-    # As in a stock solve.
-    if not matrix.is_hermitian():
-        constraints.append(
-            matrix == (matrix.H if matrix.ndim == 2 else cp.swapaxes(matrix, -2, -1))
-        )
-    return level, constraints
+    return level, [_identity(level, matrix.shape[-1]) >> matrix, *self_adjointness(matrix)]
+
+
+def self_adjointness(matrix: cp.Expression) -> list[cp.Constraint]:
+    """What a stock solve asks of the matrix under `lambda_max` and `matrix_frac`."""
+    if matrix.is_hermitian() or matrix.is_constant():
+        return []
+    mirrored = matrix.T if matrix.ndim == 2 else cp.swapaxes(matrix, -2, -1)
+    return [matrix == (cp.conj(mirrored) if matrix.is_complex() else mirrored)]
 
 
 def _lambda_sum_largest(node: cp.Expression) -> Epigraph:
@@ -73,7 +76,8 @@ def _lambda_sum_largest(node: cp.Expression) -> Epigraph:
     beyond = cp.Variable(matrix.shape, PSD=True, complex=matrix.is_complex())
     level, constraints = _below_multiple_of_identity(matrix - beyond)
     trace = cp.trace(beyond)
-    return node.k * level + (cp.real(trace) if trace.is_complex() else trace), constraints
+    count = min(node.k, matrix.shape[-1])
+    return count * level + (cp.real(trace) if trace.is_complex() else trace), constraints
 
 
 def _sigma_max(node: cp.Expression) -> Epigraph:
@@ -102,11 +106,13 @@ def _p_norm(node: cp.Expression) -> Epigraph:
     return cp.reshape(expression, node.shape, order="F"), constraints + further
 
 
-def three_dimensional_cone(cone: cp.Constraint, entries: cp.Variable) -> list[cp.Constraint]:
+def three_dimensional_cone(
+    cone: cp.Constraint, entries: cp.Variable, constants: Constants
+) -> list[cp.Constraint]:
     """An exponential cone on each row of the entries, or a power cone on each column."""
     if isinstance(cone, cp.ExpCone):
         return [cp.rel_entr(entries[:, 1], entries[:, 2]) + entries[:, 0] <= 0]
-    powers = np.broadcast_to(cone.alpha.value, cone.args[0].shape).ravel("F")
+    powers = np.broadcast_to(constants.dense(cone.alpha).ravel("F"), cone.args[0].size)
     return [
         cp.abs(entries[2, k]) <= cp.geo_mean(entries[:2, k], [power, 1 - power], approx=False)
         for k, power in enumerate(powers)

@@ -11,7 +11,7 @@ from cvxfw.compiler.affine.builder import nuclear_argument
 from cvxfw.compiler.affine.loops import with_args
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.domain.attributes import has_all_entries
+from cvxfw.compiler.domain.patterns import has_all_entries
 from cvxfw.compiler.objective.refusals import obstacle
 from cvxfw.compiler.objective.rules import NORMS, SMOOTH_RULES
 from cvxfw.compiler.objective.smoothness import flattens, is_smooth_here

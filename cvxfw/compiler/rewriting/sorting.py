@@ -91,7 +91,7 @@ class _Sorter:
             copy = cp.Variable(stacked.shape[::-1] if kind is ExpCone else stacked.shape)
             difference = copy - (stacked.T if kind is ExpCone else stacked)
             found.relations.append(Relation(difference, True, owner))
-            self._rewriter.pending += three_dimensional_cone(constraint, copy)
+            self._rewriter.pending += three_dimensional_cone(constraint, copy, self._constants)
         elif kind is Inequality and (entries := _entrywise_bound(*constraint.args)) is not None:
             self._at_most(entries, owner)
         elif kind in (Inequality, NonPos, NonNeg):

@@ -1,0 +1,191 @@
+"""Removes from an operator what cancels only when it is applied.
+
+A chain of dense products, or a sum of rank-one forms, never lists its coefficients. Random probes
+find the rows that are zero, as in P X P q with P q = 0, and the entries of Z that drop out of an
+expression, as t does from x − t − mean(x − t). The size of the terms comes from a copy of the
+operator in which each term has a random factor, at every stage.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array, gaussian, private_rng, quotient, scatter_add
+from cvxfw.compiler.rounding import PROBES, SUSPECT, cancelled, without_rounding
+from cvxfw.operators.base import Operator
+from cvxfw.operators.chained import Chained
+from cvxfw.operators.combined import Block, Combined
+from cvxfw.operators.entries import Entries
+
+
+def pruned(operator: Combined, is_complex: bool) -> Combined:
+    """The same map, with exact zeros. `is_complex` says whether Z is."""
+    has_sums = len(operator.blocks) > 1 and _readers(operator).max() > 1
+    if not (has_sums or any(map(_hides_sums, operator.blocks))):
+        return operator
+    prober, blocks = _Prober(is_complex), []
+    for block in prober.without_cancelled_entries(operator).blocks:
+        alone = Combined(operator.n, operator.size, [block])
+        blocks += (prober.without_cancelled_rows(alone) if _hides_sums(block) else alone).blocks
+    operator = Combined(operator.n, operator.size, blocks)
+    return prober.without_cancelled_rows(operator) if has_sums else operator
+
+
+def pruned_matrix(operator: Combined) -> Array:
+    """The matrix of an operator that has one row."""
+    matrix = operator.matrix(np.ones(1))
+    if all(isinstance(block.source, Entries) for block in operator.blocks):
+        return matrix
+    sizes = np.abs(matrix)
+    if not sizes[sizes < SUSPECT * sizes.max()].any():
+        return matrix
+    rng = private_rng()
+    terms = sum(np.abs(_scrambled(operator, rng).matrix(np.ones(1))) for _ in range(PROBES))
+    return np.asarray(without_rounding(matrix, terms / PROBES))
+
+
+def _readers(operator: Combined) -> Array:
+    """How many blocks add to each row."""
+    counts = np.zeros(operator.size, np.int32)
+    for block in operator.blocks:
+        counts[block.rows] += 1
+    return counts
+
+
+def _is_nested(block: Block) -> bool:
+    return isinstance(block.source, Chained | Combined)
+
+
+def _hides_sums(block: Block) -> bool:
+    """Sums of single entries were formed in the open, when the block was built."""
+    if isinstance(block.source, Combined) and block.is_diagonal:
+        return len(block.source.blocks) > 1 or any(map(_hides_sums, block.source.blocks))
+    return _is_nested(block) or not (block.is_diagonal or isinstance(block.source, Entries))
+
+
+def _scrambled(operator: Operator, rng: np.random.Generator) -> Operator:
+    if isinstance(operator, Chained):
+        return Chained(operator.stage, _scrambled(operator.source, rng))
+    if not isinstance(operator, Combined):
+        return operator
+    blocks = []
+    for block in operator.blocks:
+        if block.is_diagonal:
+            mix = block.mixed(rng.standard_normal(block.source.size))
+        elif sp.issparse(mix := block.mix.copy()):
+            mix.data *= rng.standard_normal(mix.nnz)
+        else:
+            mix *= rng.standard_normal(mix.shape)
+        blocks.append(Block(_scrambled(block.source, rng), block.rows, mix))
+    return Combined(operator.n, operator.size, blocks)
+
+
+class _Prober:
+    def __init__(self, is_complex: bool) -> None:
+        self._is_complex, self._rng = is_complex, private_rng()
+
+    def without_cancelled_rows(self, operator: Combined) -> Combined:
+        is_kept = ~cancelled(lambda: self._forward(operator))
+        if is_kept.all():
+            return operator
+        blocks = []
+        for block in operator.blocks:
+            if (own := is_kept[block.rows].astype(float)).any():
+                mix = block.mixed(own) if block.is_diagonal else sp.diags_array(own) @ block.mix
+                blocks.append(block if own.all() else replace(block, mix=mix))
+        return Combined(operator.n, operator.size, blocks)
+
+    def without_cancelled_entries(self, operator: Combined) -> Combined:
+        """An entry may cancel in one group of rows that share stages, and be read in another."""
+        groups = np.full(operator.size, -1)
+        for label, block in enumerate(filter(_is_nested, operator.blocks)):
+            if (met := groups[block.rows]).max() >= 0:
+                groups[np.isin(groups, met[met >= 0])] = label
+            groups[block.rows] = label
+        keys = [own for own, _ in _entry_weights(operator, np.zeros(operator.size), groups)]
+        if not keys:
+            return operator
+        found, positions = np.unique(np.concatenate(keys), return_inverse=True)
+
+        def gradient(own: Operator, weights: Array) -> Array:
+            parts = np.concatenate([part for _, part in _entry_weights(own, weights, groups)])
+            return scatter_add(positions, parts if self._is_complex else parts.real, len(found))
+
+        def probe(scales: Array | float) -> tuple[Array, Array]:
+            weights = scales * self._rng.standard_normal(operator.size)
+            return gradient(operator, weights), gradient(_scrambled(operator, self._rng), weights)
+
+        if not cancelled(lambda: probe(1.0)).any():
+            return operator
+        # A cancellation in rows of large units must not hide a coefficient in the others.
+        terms = np.abs([self._forward(operator)[1] for _ in range(PROBES)]).sum(axis=0)
+        scales = quotient(np.ones(operator.size), terms)
+        return _without(operator, found[cancelled(lambda: probe(scales))], groups)
+
+    def _forward(self, operator: Operator) -> tuple[Array, Array]:
+        left, right = gaussian(self._rng, (2, operator.n, 1), self._is_complex)
+        prepared = operator.prepare(left), operator.prepare(right)
+        return operator.pair(*prepared), _scrambled(operator, self._rng).pair(*prepared)
+
+
+def _keys(entries: Entries, read: Array | slice, groups: Array) -> Array:
+    """One number for each pair of a group and an entry of the upper triangle."""
+    rows, cols, n = entries.rows[read], entries.cols[read], entries.n
+    return np.asarray((groups * n + np.minimum(rows, cols)) * n + np.maximum(rows, cols))
+
+
+def _listed(block: Block, size: int) -> sp.coo_array:
+    return sp.coo_array(block.as_matrix(size))
+
+
+def _inner_groups(block: Block, groups: Array) -> tuple[Operator, Array]:
+    """The operator below a nested block, all of whose rows are in the block's group."""
+    inner = block.source.source if isinstance(block.source, Chained) else block.source
+    return inner, np.full(inner.size, groups[block.rows][0])
+
+
+def _entry_weights(
+    operator: Operator, weights: Array, groups: Array
+) -> Iterator[tuple[Array, Array]]:
+    """The terms of the adjoint that fall on single entries, with their keys."""
+    assert isinstance(operator, Combined)
+    for block in operator.blocks if groups.max() >= 0 else ():
+        if _is_nested(block):
+            own, (inner, labels) = block.source_weights(weights), _inner_groups(block, groups)
+            own = block.source.stage.backward(own) if isinstance(block.source, Chained) else own
+            yield from _entry_weights(inner, own, labels)
+        elif isinstance(source := block.source, Entries):
+            mix = _listed(block, operator.size)
+            chosen = groups[mix.row] >= 0
+            rows, read = mix.row[chosen], mix.col[chosen]
+            terms = weights[rows] * mix.data[chosen]
+            if source.phases is not None:
+                sides = np.sign(source.cols[read] - source.rows[read])
+                terms = terms * (source.phases[read].real + 1j * sides * source.phases[read].imag)
+            yield _keys(source, read, groups[rows]), terms
+
+
+def _without(operator: Operator, keys: Array, groups: Array) -> Combined:
+    assert isinstance(operator, Combined)
+    blocks = []
+    for block in operator.blocks:
+        if _is_nested(block):
+            inner, labels = _inner_groups(block, groups)
+            if not (inner := _without(inner, keys, labels)).blocks:
+                continue
+            source = block.source
+            block = replace(
+                block, source=Chained(source.stage, inner) if isinstance(source, Chained) else inner
+            )
+        elif isinstance(block.source, Entries):
+            mix = _listed(block, operator.size)
+            is_kept = ~np.isin(_keys(block.source, mix.col, groups[mix.row]), keys)
+            if not is_kept.any():
+                continue
+            if not is_kept.all():
+                kept = (mix.data[is_kept], (mix.row[is_kept], mix.col[is_kept]))
+                block = replace(block, mix=sp.csr_array(kept, shape=mix.shape)[block.rows])
+        blocks.append(block)
+    return Combined(operator.n, operator.size, blocks)

@@ -1,0 +1,55 @@
+"""The value of one atom from those of its arguments, as a stock solve understands it."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+
+from cvxfw.arrays import Array
+from cvxfw.compiler.rounding import magnitudes, multiplied, without_rounding
+
+_SUMS = (AddExpression, Sum, Trace, cp.cumsum)
+_PRODUCTS = (MulExpression, cp.conv, cp.convolve)
+
+
+def written_key(node: special_index, chosen: Array | None = None) -> tuple[Array, ...]:
+    """The key as it was written, for all entries of the node or for some flat positions.
+
+    `node.key` is the user's own list or array, which may have changed since.
+    """
+    flat = node._select_mat if chosen is None else np.take(node._select_mat, chosen)
+    return np.unravel_index(flat, node.args[0].shape or (1,), order="F")
+
+
+def applied(node: cp.Expression, arguments: list[Any]) -> Any:
+    """Dense or sparse, and of the node's shape."""
+    if type(node) is special_index:
+        only = arguments[0]
+        return _shaped(node, np.atleast_1d(dense(only))[written_key(node)])
+    return _shaped(node, node.numeric(arguments))
+
+
+def applied_exactly(node: cp.Expression, arguments: list[Any]) -> Any:
+    """The same, with zero for a sum that has cancelled."""
+    if type(node) in _PRODUCTS:
+        return multiplied(lambda *factors: applied(node, list(factors)), *arguments)
+    value = applied(node, arguments)
+    if type(node) in _SUMS:
+        return without_rounding(value, applied(node, list(map(magnitudes, arguments))))
+    return value
+
+
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value)
+
+
+def _shaped(node: cp.Expression, value: Any) -> Any:
+    if sp.issparse(value) and node.ndim == 2 and node.size > 1:
+        return value if value.shape == node.shape else value.reshape(node.shape)
+    return dense(value).reshape(node.shape)

@@ -1,0 +1,89 @@
+"""Sums whose cancellations are exact.
+
+Terms that cancel leave rounding error, which the solver would take for a small coefficient. So each
+sum is compared with the size of its own terms, and never with another sum. That comparison does not
+depend on the units of the model.
+"""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxfw.arrays import Array, scatter_add
+
+#: A sum that is this share of its terms, or less, is rounding error and counts as zero. It allows
+#: for some hundred roundings, since the terms are often computed themselves.
+CANCELLED = 1e-13
+#: The size of a sum's terms is estimated from this many random probes. They all fall short by the
+#: factor of 100 that would hide a cancellation in one case of 10⁸.
+PROBES = 4
+#: One probe that finds every sum above this share of its terms has ruled out any cancellation.
+SUSPECT = 1e-8
+
+
+def magnitudes(values: Any) -> Any:
+    """The absolute values, of the real and the imaginary parts separately."""
+    return abs(values.real) + 1j * abs(values.imag) if np.iscomplexobj(values) else abs(values)
+
+
+def without_rounding(sums: Any, sizes: Any) -> Any:
+    """The sums, dense or sparse, with zero for those that have cancelled.
+
+    Complex `sizes` are those of the real and the imaginary parts. Real ones serve for both.
+    """
+    if np.iscomplexobj(sums):
+        imaginary = sizes.imag if np.iscomplexobj(sizes) else sizes
+        return without_rounding(sums.real, sizes.real) + 1j * without_rounding(sums.imag, imaginary)
+    if sp.issparse(sums):
+        kept = sums - sums.multiply(CANCELLED * sizes.real > abs(sums))
+        return sp.csr_array(kept)
+    return np.where(np.abs(sums) < CANCELLED * sizes.real, 0.0, sums)
+
+
+def summed(index: Array, values: Array, size: int) -> Array:
+    """The sum of the `values` at each position of a vector."""
+    sums = scatter_add(index, values, size)
+    if np.count_nonzero(sums) == len(values):
+        return sums
+    return np.asarray(without_rounding(sums, scatter_add(index, magnitudes(values), size)))
+
+
+def multiplied(product: Callable[..., Any], *factors: Any) -> Any:
+    """A sum of products with one entry of each factor, such as a matrix product."""
+    result = product(*factors)
+    norms = [np.linalg.norm(own.data if sp.issparse(own) else own) for own in factors]
+    # The norms bound the size of any entry's terms, which saves copying large factors.
+    stored = result.data if sp.issparse(result) else np.asarray(result)
+    parts = (stored.real, stored.imag) if np.iscomplexobj(stored) else (stored,)
+    if not any(own[np.abs(own) < CANCELLED * prod(norms)].any() for own in parts):
+        return result
+    squares = product(*((abs(own) / size) ** 2 for own, size in zip(factors, norms, strict=True)))
+    return without_rounding(result, prod(norms) * squares**0.5)
+
+
+def cancelled(probe: Callable[[], tuple[Array, Array]]) -> Array:
+    """Which of some linear functions are zero but for rounding, although they have terms.
+
+    Each call of `probe` gives their values at a new random point, and the values that they would
+    have there if every term had a random factor of its own, so that nothing could cancel.
+    """
+    values, terms = map(np.abs, probe())
+    if (values < SUSPECT * terms).any():
+        for _ in range(PROBES - 1):
+            further = probe()
+            values, terms = values + np.abs(further[0]), terms + np.abs(further[1])
+    return np.asarray(values < CANCELLED * terms)
+
+
+def responds(function: Callable[[Array], Array], move: Array, rng: np.random.Generator) -> bool:
+    """Whether any entry of a linear function changes along `move`, by more than rounding."""
+    response = np.abs(function(move))
+    terms = np.zeros(len(response))
+    for _ in range(PROBES):
+        if (response <= CANCELLED * terms).all():
+            return False
+        terms += np.abs(function(move * rng.standard_normal(move.shape)))
+    return bool((response > CANCELLED * terms).any())
