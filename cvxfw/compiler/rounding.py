@@ -43,12 +43,35 @@ def without_rounding(sums: Any, sizes: Any) -> Any:
     return np.where(np.abs(sums) < CANCELLED * sizes.real, 0.0, sums)
 
 
+def sums_by_key(keys: Array, values: Array) -> tuple[Array, Array]:
+    """For each distinct key, in ascending order: a position that has it, and its values' sum."""
+    order = np.argsort(keys, kind="stable")
+    keys, values = keys[order], values[order]
+    firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    if len(firsts) >= len(keys):
+        return order, values
+    # These sums are pairwise, so that their rounding error hardly grows with their length.
+    sums, sizes = (np.add.reduceat(own, firsts) for own in (values, magnitudes(values)))
+    return order[firsts], without_rounding(sums, sizes)
+
+
 def summed(index: Array, values: Array, size: int) -> Array:
     """The sum of the `values` at each position of a vector."""
     sums = scatter_add(index, values, size)
-    if np.count_nonzero(sums) == len(values):
-        return sums
-    return np.asarray(without_rounding(sums, scatter_add(index, magnitudes(values), size)))
+    if np.count_nonzero(sums) < np.count_nonzero(values):
+        firsts, exact = sums_by_key(index, values)
+        sums[index[firsts]] = exact
+    return sums
+
+
+def scaled(values: Array, factors: Array | complex) -> Array:
+    """The product entry by entry. Each part of a product of complex numbers is a sum."""
+    product = values * factors
+    if np.isrealobj(values) or np.isrealobj(factors):
+        return product
+    first, second = magnitudes(values), magnitudes(factors)
+    sizes = (first * np.conj(second)).real + 1j * (first * second).imag
+    return np.asarray(without_rounding(product, sizes))
 
 
 def multiplied(product: Callable[..., Any], *factors: Any) -> Any:
@@ -62,6 +85,12 @@ def multiplied(product: Callable[..., Any], *factors: Any) -> Any:
         return result
     squares = product(*((abs(own) / size) ** 2 for own, size in zip(factors, norms, strict=True)))
     return without_rounding(result, prod(norms) * squares**0.5)
+
+
+def scrambled(values: Array, rng: np.random.Generator) -> Array:
+    """Each entry times a factor of random sign and of a size near 1, so that none cancel."""
+    draws = rng.uniform(-0.5, 0.5, values.shape)
+    return values * (draws + np.copysign(0.75, draws))
 
 
 def cancelled(probe: Callable[[], tuple[Array, Array]]) -> Array:
@@ -85,5 +114,5 @@ def responds(function: Callable[[Array], Array], move: Array, rng: np.random.Gen
     for _ in range(PROBES):
         if (response <= CANCELLED * terms).all():
             return False
-        terms += np.abs(function(move * rng.standard_normal(move.shape)))
+        terms += np.abs(function(scrambled(move, rng)))
     return bool((response > CANCELLED * terms).any())

@@ -4,6 +4,9 @@ The walk carries a selection, so that only the entries that are read are ever co
 diagonal of A X Aᵀ costs m rows, not m².
 """
 
+from collections.abc import Iterator
+from itertools import chain
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +15,7 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from cvxfw.arrays import Array
 from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.atoms.quad_forms import QuadFormsData
@@ -141,6 +145,27 @@ class FormBuilder:
         else:
             stage = Measured(data.operator(), operand.is_complex())
             self._staged(stage, operand, selection.on_packed(False))
+
+
+def leaves(node: cp.Expression) -> Iterator[cp.Expression]:
+    """The outermost atoms that are not affine."""
+    if node.is_constant():
+        return
+    if type(node) in AFFINE_RULES or type(node) is Measurement:
+        for arg in node.args:
+            yield from leaves(arg)
+    elif not isinstance(node, cp.Variable):
+        yield node
+
+
+def affine_entries(expression: cp.Expression, constants: Constants) -> Array:
+    """For each entry of a real expression, whether it reads none of its `leaves`."""
+    builder, is_affine = FormBuilder(constants), np.ones(expression.size, bool)
+    builder.add(expression)
+    norms = (own for source, own in builder.form.sources.items() if isinstance(source, Nuclear))
+    for selection in chain((own for _, own in builder.form.leaves), *norms):
+        is_affine[selection.rows] = False
+    return is_affine
 
 
 def scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:

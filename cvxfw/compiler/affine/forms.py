@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array, private_rng
-from cvxfw.compiler.affine.selection import Selection, is_increasing
+from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.rounding import cancelled, without_rounding
+from cvxfw.compiler.rounding import cancelled, scaled, scrambled, summed
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Stage
 from cvxfw.operators.rows import Rows
@@ -64,24 +64,22 @@ class Form:
     def offset(self, reader: Constants, added: Array | float = 0.0) -> Array:
         """The constant part, read afresh, plus what is `added`. What cancels becomes zero."""
         parts = [
-            (own.rows, own.coefs * reader.at(expression, own.index))
+            (own.rows, scaled(own.coefs, reader.at(expression, own.index)).real)
             for expression, own in self.constants
         ]
         for source, selections in self.sources.items():
             if isinstance(source, Staged) and (inner := source.inner.offset(reader)).any():
                 values = inner if source.stage is None else _through(source.stage, inner)
                 parts += [(own.rows, own.coefs * values[own.index]) for own in selections]
-        total = np.zeros(self.size)
-        for rows, values in parts:
-            np.add.at(total, rows, values.real)
         if np.any(added):
-            total += added
-        elif len(parts) < 2 and all(np.isrealobj(v) and is_increasing(rows) for rows, v in parts):
-            return total
-        terms = np.zeros(self.size) + np.abs(added)
-        for rows, values in parts:
-            np.add.at(terms, rows, np.abs(values))
-        return np.asarray(without_rounding(total, terms))
+            parts.append((np.arange(self.size), np.broadcast_to(added, self.size)))
+        parts = [part for part in parts if part[1].any()]
+        if not parts:
+            return np.zeros(self.size)
+        rows, values = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return summed(rows, values, self.size)
 
     def append(self, other: "Form") -> None:
         """Add the rows of an affine form, which stays as it is."""
@@ -123,5 +121,5 @@ class Form:
 
 def _through(stage: Stage, values: Array) -> Array:
     result, rng = stage.forward(values), private_rng()
-    is_zero = cancelled(lambda: (result, stage.forward(values * rng.standard_normal(len(values)))))
+    is_zero = cancelled(lambda: (result, stage.forward(scrambled(values, rng))))
     return np.where(is_zero, 0.0, result)

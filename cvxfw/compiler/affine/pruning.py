@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, gaussian, private_rng, quotient, scatter_add
-from cvxfw.compiler.rounding import PROBES, SUSPECT, cancelled, without_rounding
+from cvxfw.compiler.rounding import PROBES, SUSPECT, cancelled, scrambled, without_rounding
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Chained
 from cvxfw.operators.combined import Block, Combined
@@ -73,11 +73,11 @@ def _scrambled(operator: Operator, rng: np.random.Generator) -> Operator:
     blocks = []
     for block in operator.blocks:
         if block.is_diagonal:
-            mix = block.mixed(rng.standard_normal(block.source.size))
+            mix = block.mixed(scrambled(np.ones(block.source.size), rng))
         elif sp.issparse(mix := block.mix.copy()):
-            mix.data *= rng.standard_normal(mix.nnz)
+            mix.data = scrambled(mix.data, rng)
         else:
-            mix *= rng.standard_normal(mix.shape)
+            mix = scrambled(mix, rng)
         blocks.append(Block(_scrambled(block.source, rng), block.rows, mix))
     return Combined(operator.n, operator.size, blocks)
 

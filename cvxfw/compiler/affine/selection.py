@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.compiler.rounding import magnitudes, without_rounding
+from cvxfw.compiler.rounding import scaled, sums_by_key
 
 #: From this many entries on, equal coefficients are kept as one number.
 _LONG = 4096
@@ -53,7 +53,7 @@ class Selection(NamedTuple):
         return self if self.coefs.all() else self.subset(self.coefs != 0)
 
     def times(self, factors: Array | float) -> "Selection":
-        return self.with_coefs(entrywise(np.multiply, self.coefs, factors)).nonzero()
+        return self.with_coefs(entrywise(scaled, self.coefs, factors)).nonzero()
 
     def repeated(self, first: Array, offsets: Array) -> "Selection":
         """Entry k is replaced by the sum of the entries `first[k] + offsets`."""
@@ -68,7 +68,7 @@ class Selection(NamedTuple):
         stored = np.arange(len(origin)) + (starts - np.cumsum(counts) + counts)[origin]
         columns = matrix.indices[stored].astype(np.int64)
         return Selection(
-            self.rows[origin], columns, self.coefs[origin] * matrix.data[stored]
+            self.rows[origin], columns, scaled(self.coefs[origin], matrix.data[stored])
         ), origin
 
     def coalesced(self, node_size: int) -> "Selection":
@@ -76,14 +76,8 @@ class Selection(NamedTuple):
         keys = self.rows.astype(np.int64, copy=False) * node_size + self.index
         if is_increasing(keys):
             return self
-        order = np.argsort(keys, kind="stable")
-        keys, coefs = keys[order], self.coefs[order]
-        firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-        if len(firsts) < len(keys):
-            # These sums are pairwise, so that their rounding error hardly grows with their length.
-            sums, sizes = (np.add.reduceat(own, firsts) for own in (coefs, magnitudes(coefs)))
-            order, coefs = order[firsts], without_rounding(sums, sizes)
-        return Selection(self.rows[order], self.index[order], coefs).nonzero()
+        firsts, sums = sums_by_key(keys, self.coefs)
+        return Selection(self.rows[firsts], self.index[firsts], sums).nonzero()
 
     def on_packed(self, is_complex: bool) -> "Selection":
         """The real selection that reads the same from a vector packed by `arrays.pack`."""

@@ -91,9 +91,7 @@ class ConstraintRows:
                 self.is_in_cone[tails.rows if tails.ball is Ball.DISC else tails.in_cones()] = True
             if placed.relation.expression.is_complex():
                 partner[placed.rows] = partner[placed.rows].reshape(-1, 2)[:, ::-1].ravel()
-        self.is_void, self.terms = void_rows(
-            self.form, whole, cone.layout.is_complex, self.lengths, partner
-        )
+        self.is_void, self.terms = void_rows(self.form, whole, cone.layout, self.lengths, partner)
         self.lengths[self.is_void] = 0
 
 

@@ -6,10 +6,11 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 
 from cvxfw.arrays import Array, gaussian, private_rng, quotient
 from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.evaluation import applied, dense
-from cvxfw.compiler.rounding import CANCELLED, PROBES
+from cvxfw.compiler.rounding import CANCELLED, PROBES, scrambled
 from cvxfw.operators.base import Operator
 
 #: An expression with a larger node is not evaluated just to learn the size of its terms.
@@ -18,7 +19,7 @@ _WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp
 
 
 def void_rows(
-    form: Form, operator: Operator, is_complex: bool, lengths: Array, partner: Array
+    form: Form, operator: Operator, layout: Layout, lengths: Array, partner: Array
 ) -> tuple[Array, Array]:
     """For each row, whether its coefficients have cancelled, and the size of their terms.
 
@@ -27,10 +28,10 @@ def void_rows(
     """
     rng, responses, squares = private_rng(), np.zeros(form.size), np.zeros(form.size)
     for _ in range(PROBES - 1):
-        left, right = gaussian(rng, (2, operator.n, 1), is_complex)
+        left, right = gaussian(rng, (2, operator.n, 1), layout.is_complex)
         probed = operator.pair(operator.prepare(left), operator.prepare(right))
         responses = np.maximum(responses, np.abs(probed))
-    for selection in (each for own in form.entries.values() for each in own):
+    for selection in (each for key in layout.placements for each in form.entries.get(key, [])):
         squares += np.bincount(selection.rows, np.abs(selection.coefs) ** 2, form.size)
     terms = np.maximum(np.sqrt(squares), np.maximum(lengths, lengths[partner]))
     return responses <= CANCELLED * terms, terms
@@ -53,17 +54,17 @@ def term_sizes(expression: cp.Expression, constants: Constants) -> Array | float
         return 0.0
     rng = private_rng()
 
-    def scrambled(node: cp.Expression) -> Array:
+    def probed(node: cp.Expression) -> Array:
         if isinstance(node, cp.Variable):
             return gaussian(rng, node.shape, node.is_complex())
         is_factor = type(node) in _WITH_FACTORS
         arguments = [
-            constants.dense(arg) * is_factor if arg.is_constant() else scrambled(arg)
+            constants.dense(arg) * is_factor if arg.is_constant() else probed(arg)
             for arg in node.args
         ]
-        return dense(applied(node, arguments)) * rng.standard_normal(node.shape)
+        return scrambled(dense(applied(node, arguments)), rng)
 
-    sizes = np.mean([np.abs(scrambled(expression)) for _ in range(PROBES)], axis=0)
+    sizes = np.mean([np.abs(probed(expression)) for _ in range(PROBES)], axis=0)
     return np.repeat(sizes, 1 + expression.is_complex())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.compiler.affine.builder import FormBuilder
+from cvxfw.compiler.affine.builder import FormBuilder, leaves
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.lowering import lower
@@ -100,9 +100,9 @@ class Arguments:
         self, argument: cp.Expression, domain: Domain | None, limit: float = 0.0
     ) -> slice:
         is_matrix = domain is Domain.POSITIVE_DEFINITE
-        leaves = len(self.form.leaves)
+        known = len(self.form.leaves)
         rows = (self._builder.add_hermitian_part if is_matrix else self._builder.add)(argument)
-        if domain and len(self.form.leaves) == leaves and not argument.is_constant():
+        if domain and len(self.form.leaves) == known and not argument.is_constant():
             self.guards.append(Guard(argument, rows, domain, limit))
         return rows
 
@@ -114,10 +114,14 @@ class Arguments:
         rule, arguments = rule_for(node, self._constants), []
         for position, expression in enumerate(rule.arguments):
             rows = self._add_guarded(expression, rule.domains.get(position), lower_limit(rule))
-            leaves, self.form.leaves = self.form.leaves, []
+            reached, self.form.leaves = self.form.leaves, []
             children = [
-                (_mix(read, rows, leaf.size), self._node(leaf, first)) for leaf, read in leaves
+                (_mix(read, rows, leaf.size), self._node(leaf, first)) for leaf, read in reached
             ]
+            for leaf in leaves(expression):
+                # An atom of weight zero adds its rows, since its domain still binds.
+                if type(leaf) is not cp.normNuc and all(leaf is not own for own, _ in reached):
+                    self._node(leaf, first)
             own = slice(rows.start - first, rows.stop - first)
             arguments.append(Argument(expression.shape, expression.is_complex(), own, children))
         return Node(rule.function, arguments)

@@ -1,6 +1,7 @@
 """The atoms that we refuse, each with a way out."""
 
 import cvxpy as cp
+from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from cvxfw.compiler.naming import describe
 
@@ -25,6 +26,25 @@ UNSUPPORTED = {
 }
 
 
+#: CVXPY lets some of these be built on a batch of matrices, but gives that no meaning.
+_OF_ONE_MATRIX = (
+    cp.normNuc,
+    cp.sigma_max,
+    cp.log_det,
+    cp.tr_inv,
+    cp.von_neumann_entr,
+    cp.quantum_rel_entr,
+    MatrixFrac,
+    cp.SOC,
+)
+
+
+def has_too_many_axes(node: cp.Expression | cp.Constraint) -> bool:
+    return type(node) in _OF_ONE_MATRIX and any(arg.ndim > 2 for arg in node.args)
+
+
 def obstacle(node: cp.Expression) -> str:
+    if has_too_many_axes(node):
+        return f"It cannot take {describe(node)} of a batch. Write it for each matrix in turn."
     reason = UNSUPPORTED.get(type(node).__name__, "there is no rule for this atom")
     return f"It cannot take {describe(node)}: {reason}. Write the term with other atoms."

@@ -19,8 +19,10 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxfw.arrays import Traced
+from cvxfw.compiler.affine.builder import affine_entries
 from cvxfw.compiler.affine.indexing import reduced_axes, reduction_index
 from cvxfw.compiler.affine.ratios import Ratios
+from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.model import closed_forms, functions, losses, spectral
 from cvxfw.model.closed_forms import ClosedForm
@@ -77,14 +79,33 @@ def _power(node: cp.Expression, constants: Constants) -> Rule:
         return Rule(simple[p], node.args)
     if p < 1:
         return Rule(losses.InteriorPower(p), node.args, {0: Domain.POSITIVE})
-    # Whatever `.domain` says, a stock solve then minimises |x|^p.
-    if (
+    # Whatever `.domain` says, a stock solve then minimises |x|^p, and otherwise asks for x ≥ 0.
+    is_even = (
         log2(Fraction(node.p_used).numerator).is_integer()
         if type(node) is PowerApprox
         else p % 2 == 0
-    ):
+    )
+    arg = node.args[0]
+    if not (is_linear(arg) or arg.is_nonneg()) and node.is_incr(0):
+        return _power_of_convex(arg, p, is_even, constants)
+    if is_even:
         return Rule(losses.AbsPower(p), node.args)
     return Rule(losses.HingePower(p), node.args, {0: Domain.NONNEGATIVE})
+
+
+def _power_of_convex(arg: cp.Expression, p: float, is_even: bool, constants: Constants) -> Rule:
+    """A stock solve takes the least power of a number above the argument, which is max(x, 0)^p.
+
+    Entries of the argument that are affine follow the usual rule.
+    """
+    hinge, is_affine = losses.HingePower(p), affine_entries(arg, constants)
+    if not is_affine.any():
+        return Rule(hinge, [arg])
+    if is_even:
+        mirrors = -1.0 * is_affine.reshape(arg.shape)
+        return Rule(lambda x: hinge(x) + hinge(mirrors * x), [arg])
+    affine = cp.vec(arg, order="C")[is_affine]
+    return Rule(lambda x, _: hinge(x), [arg, affine], {1: Domain.NONNEGATIVE})
 
 
 def _quad_over_lin(node: cp.Expression, _: Constants) -> Rule:

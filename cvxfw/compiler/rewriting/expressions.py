@@ -1,21 +1,22 @@
 """Replaces each kink that no projection takes where it stands, and notes what we must refuse."""
 
-from collections.abc import Iterator
 from enum import Enum, auto
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.transforms import indicator
 
 from cvxfw.atoms.measurement import Measurement
-from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.builder import leaves, nuclear_argument
 from cvxfw.compiler.affine.loops import with_args
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.patterns import has_all_entries
-from cvxfw.compiler.objective.refusals import obstacle
-from cvxfw.compiler.objective.rules import NORMS, SMOOTH_RULES
+from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
+from cvxfw.compiler.objective.rules import NORMS, POWERS, SMOOTH_RULES
 from cvxfw.compiler.objective.smoothness import flattens, is_smooth_here
-from cvxfw.compiler.rewriting.epigraphs import CONIC_RULES, KINK_RULES, Epigraph
+from cvxfw.compiler.rewriting.epigraphs import CONIC_RULES, KINK_RULES, Epigraph, self_adjointness
 from cvxfw.compiler.rewriting.normal_forms import as_hinge, normal_form
 
 
@@ -60,11 +61,18 @@ class Rewriter:
         if kind in AFFINE_RULES or kind is Measurement:
             keeps_zero = is_flat and kind in ENTRYWISE_RULES
             return with_args(node, [self.rewritten(arg, place, keeps_zero) for arg in node.args])
+        if has_too_many_axes(node):
+            self.obstacles.append(obstacle(node))
+            return cp.Constant(np.zeros(node.shape))
         if self.is_liftable(node):
             return node
         if kind is indicator:
             self.pending += node.args
             return cp.Constant(0.0)
+        if kind in POWERS and constants.number(node.p) == 1:
+            return self.rewritten(node.args[0], place, is_flat)
+        if kind is MatrixFrac:
+            self.pending += self_adjointness(node.args[1])
         if place is Place.LIMITS and kind in CONIC_RULES and is_linear(node.args[0]):
             return self._replaced(node, CONIC_RULES[kind](node), place)
         is_open_norm = kind in NORMS and node.p == 2 and not is_flat and self._is_kink(node, place)
@@ -109,12 +117,3 @@ class Rewriter:
         self.replaced.append(node)
         self.pending += epigraph[1]
         return self.rewritten(epigraph[0], place)
-
-
-def leaves(node: cp.Expression) -> Iterator[cp.Expression]:
-    """The outermost atoms that are not affine."""
-    if type(node) in AFFINE_RULES or type(node) is Measurement:
-        for arg in node.args:
-            yield from leaves(arg)
-    elif not (isinstance(node, cp.Variable) or node.is_constant()):
-        yield node

@@ -17,7 +17,7 @@ from cvxpy.constraints import (
     Zero,
 )
 
-from cvxfw.compiler.affine.builder import nuclear_argument
+from cvxfw.compiler.affine.builder import leaves, nuclear_argument
 from cvxfw.compiler.affine.loops import with_args
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
@@ -25,11 +25,12 @@ from cvxfw.compiler.domain.attributes import add_attributes, attribute_obstacles
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Limits, Relation, Statements
 from cvxfw.compiler.naming import describe
+from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
 from cvxfw.compiler.objective.rules import NORMS, POWERS
 from cvxfw.compiler.objective.separable import is_euclidean_norm
 from cvxfw.compiler.rewriting.elimination import eliminated
 from cvxfw.compiler.rewriting.epigraphs import three_dimensional_cone
-from cvxfw.compiler.rewriting.expressions import Place, Rewriter, leaves
+from cvxfw.compiler.rewriting.expressions import Place, Rewriter
 from cvxfw.compiler.rewriting.normal_forms import entry_of
 
 
@@ -77,7 +78,9 @@ class _Sorter:
     def add(self, constraint: cp.Constraint, owner: cp.Constraint | None) -> None:
         """The `owner` gets the dual."""
         kind, found = type(constraint), self.found
-        if kind is PSD:
+        if has_too_many_axes(constraint):
+            self._rewriter.obstacles.append(obstacle(constraint))
+        elif kind is PSD:
             found.semidefinite.append(Statement(self._linear(constraint.args[0]), owner))
         elif kind in (Equality, Zero):
             found.relations.append(Relation(self._linear(constraint.expr), True, owner))
