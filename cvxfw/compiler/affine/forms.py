@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, private_rng
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.rounding import cancelled, scaled, scrambled, summed
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Stage
 from cvxfw.operators.rows import Rows
-
-#: A sum that is this share of its terms, or less, is rounding error and counts as zero.
-CANCELLED = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,23 +61,25 @@ class Form:
     #: The atoms at which the tree stops being affine.
     leaves: list[tuple[cp.Expression, Selection]] = field(default_factory=list)
 
-    def offset(self, reader: Constants, added: Array | float | None = None) -> Array:
-        """The constant part, read afresh. With something `added`, what cancels becomes zero."""
-        total, terms = np.zeros(self.size), np.zeros(0 if added is None else self.size)
-        for expression, selection in self.constants:
-            values = selection.coefs * reader.at(expression, selection.index)
-            np.add.at(total, selection.rows, values.real)
-            if added is not None:
-                np.add.at(terms, selection.rows, np.abs(values))
+    def offset(self, reader: Constants, added: Array | float = 0.0) -> Array:
+        """The constant part, read afresh, plus what is `added`. What cancels becomes zero."""
+        parts = [
+            (own.rows, scaled(own.coefs, reader.at(expression, own.index)).real)
+            for expression, own in self.constants
+        ]
         for source, selections in self.sources.items():
             if isinstance(source, Staged) and (inner := source.inner.offset(reader)).any():
-                values = inner if source.stage is None else source.stage.forward(inner)
-                for selection in selections:
-                    np.add.at(total, selection.rows, selection.coefs * values[selection.index])
-        if added is not None:
-            total += added
-            total[np.abs(total) <= CANCELLED * (terms + np.abs(added))] = 0
-        return total
+                values = inner if source.stage is None else _through(source.stage, inner)
+                parts += [(own.rows, own.coefs * values[own.index]) for own in selections]
+        if np.any(added):
+            parts.append((np.arange(self.size), np.broadcast_to(added, self.size)))
+        parts = [part for part in parts if part[1].any()]
+        if not parts:
+            return np.zeros(self.size)
+        rows, values = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return summed(rows, values, self.size)
 
     def append(self, other: "Form") -> None:
         """Add the rows of an affine form, which stays as it is."""
@@ -117,3 +117,9 @@ class Form:
         entries = {key: kept for key, own in self.entries.items() if (kept := moved(own))}
         sources = {key: kept for key, own in self.sources.items() if (kept := moved(own))}
         return Form(len(order), entries, sources)
+
+
+def _through(stage: Stage, values: Array) -> Array:
+    result, rng = stage.forward(values), private_rng()
+    is_zero = cancelled(lambda: (result, stage.forward(scrambled(values, rng))))
+    return np.where(is_zero, 0.0, result)

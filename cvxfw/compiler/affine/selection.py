@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, scatter_add
+from cvxfw.arrays import Array
+from cvxfw.compiler.rounding import scaled, sums_by_key
 
-#: Below this many entries, sorting them beats the overhead of a sparse matrix.
-_FEW = 2000
 #: From this many entries on, equal coefficients are kept as one number.
 _LONG = 4096
 
@@ -54,7 +53,7 @@ class Selection(NamedTuple):
         return self if self.coefs.all() else self.subset(self.coefs != 0)
 
     def times(self, factors: Array | float) -> "Selection":
-        return self.with_coefs(entrywise(np.multiply, self.coefs, factors)).nonzero()
+        return self.with_coefs(entrywise(scaled, self.coefs, factors)).nonzero()
 
     def repeated(self, first: Array, offsets: Array) -> "Selection":
         """Entry k is replaced by the sum of the entries `first[k] + offsets`."""
@@ -69,19 +68,16 @@ class Selection(NamedTuple):
         stored = np.arange(len(origin)) + (starts - np.cumsum(counts) + counts)[origin]
         columns = matrix.indices[stored].astype(np.int64)
         return Selection(
-            self.rows[origin], columns, self.coefs[origin] * matrix.data[stored]
+            self.rows[origin], columns, scaled(self.coefs[origin], matrix.data[stored])
         ), origin
 
     def coalesced(self, node_size: int) -> "Selection":
-        """The same selection with repeated entries summed."""
-        if self.size < _FEW:
-            keys, positions = np.unique(self.rows * node_size + self.index, return_inverse=True)
-            return Selection(
-                *np.divmod(keys, node_size), scatter_add(positions, self.coefs, len(keys))
-            )
-        shape = (int(self.rows.max()) + 1, node_size)
-        matrix = sp.csr_array((self.coefs, (self.rows, self.index)), shape=shape).tocoo()
-        return Selection(matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.data)
+        """The same selection, sorted, with repeated entries summed and cancelled ones left out."""
+        keys = self.rows.astype(np.int64, copy=False) * node_size + self.index
+        if is_increasing(keys):
+            return self
+        firsts, sums = sums_by_key(keys, self.coefs)
+        return Selection(self.rows[firsts], self.index[firsts], sums).nonzero()
 
     def on_packed(self, is_complex: bool) -> "Selection":
         """The real selection that reads the same from a vector packed by `arrays.pack`."""

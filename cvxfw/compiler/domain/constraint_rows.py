@@ -80,7 +80,7 @@ class ConstraintRows:
             form, placed = constants.cached(f"relation {position}", (relation, cone), read)
             self.placed.append(placed.moved(self.form.size))
             self.form.append(form)
-        self.whole = whole = lower(self.form, cone.layout, cancel=True)
+        self.whole = whole = lower(self.form, cone.layout, is_canonical=True)
         self.lengths = np.sqrt(whole.squared_row_norms(np.ones(whole.n)))
         self.is_equality, self.is_in_cone = np.zeros((2, self.form.size), bool)
         self.partner = partner = np.arange(self.form.size)
@@ -91,9 +91,7 @@ class ConstraintRows:
                 self.is_in_cone[tails.rows if tails.ball is Ball.DISC else tails.in_cones()] = True
             if placed.relation.expression.is_complex():
                 partner[placed.rows] = partner[placed.rows].reshape(-1, 2)[:, ::-1].ravel()
-        self.is_void, self.terms = void_rows(
-            self.form, whole, cone.layout.is_complex, self.lengths, partner
-        )
+        self.is_void, self.terms = void_rows(self.form, whole, cone.layout, self.lengths, partner)
         self.lengths[self.is_void] = 0
 
 
