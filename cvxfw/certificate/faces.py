@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from cvxfw.arrays import Array, dagger, hermitian_part, norm
 from cvxfw.certificate.gradient import gradient_terms
-from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size, rounding_floor
+from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size, rounding_of
 from cvxfw.model.model import Model
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence, trace_congruence
@@ -121,13 +121,13 @@ def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
     weights, trace = model.combination(multipliers), model.trace
     constant, share = model.priced(np.zeros(len(weights)), weights), 0.0
     if constant:
-        rounding = DATA_ROUNDING * model.sides + rounding_floor(model.lengths, demanded_size(model))
+        rounding = DATA_ROUNDING * model.sides + rounding_of(demanded_size(model)) * model.lengths
         is_zero = abs(constant) <= float(np.abs(weights) @ rounding)
         if not is_zero and 0 < trace.bound < np.inf and (trace.is_equality or constant > 0):
             share = constant / trace.bound
         elif not is_zero and constant < 0:
             return None
-    matrix, terms = model.operator.matrix(weights), gradient_terms(model, weights)
+    matrix, terms = model.operator.matrix(weights), gradient_terms(model, weights, DATA_ROUNDING)
     if share:
         weight = trace.weight(model.n)
         matrix, terms = matrix + share * weight, terms + abs(share) * weight.diagonal().real

@@ -8,6 +8,7 @@ of its terms if S + δ · diag(d) is PSD. Only the data and the weights w enter 
 import numpy as np
 
 from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
+from cvxfw.certificate.sizes import rounding_of
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
@@ -19,8 +20,23 @@ _PROBES = 4
 _MOST_ROUNDS, _EVEN = 12, 4.0
 
 
-def gradient_terms(model: Model, weights: Array) -> Array:
-    """The vector d. It is zero where no term reads a row of X."""
+def gradient_terms(model: Model, weights: Array, share: float) -> Array:
+    """The vector d, for a test of S to the given share. It is zero where no term reads a row of X.
+
+    Some rows of X are read only through coefficients that are rounding error beside the others of
+    their T_k. There d is so large that the test lets that error pass.
+    """
+    terms = _balanced(model, weights)
+    errors, found = np.abs(weights) * rounding_of(model.lengths), np.zeros(model.n)
+    if not ((terms > 0) & (terms <= errors.max(initial=0.0))).any():
+        return terms
+    sample = model.operator.coefficients(private_rng())
+    for index in (sample.i, sample.j):
+        np.maximum.at(found, index, errors[sample.rows])
+    return np.where((terms > 0) & (terms <= found), found / share, terms)
+
+
+def _balanced(model: Model, weights: Array) -> Array:
     rng, operator, scales = private_rng(), model.operator, np.ones(model.n)
     # Random signs keep the rows from cancelling, and unequal lengths keep pairs from it.
     draws = (rng.uniform(-0.5, 0.5, len(weights)) for _ in range(_PROBES))

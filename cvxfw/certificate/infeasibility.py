@@ -61,7 +61,7 @@ def _is_violated(
             return True
     if not constant > 0:
         return False
-    scaling = own_scaling(gradient_terms(model, weights), face.congruence)
+    scaling = own_scaling(gradient_terms(model, weights, PSD_SHARE), face.congruence)
     return lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE
 
 

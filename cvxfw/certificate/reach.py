@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, row_norms
 from cvxfw.certificate.gradient import gradient_terms
-from cvxfw.certificate.sizes import Sizes, rounding_floor
+from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import ROUNDING
 from cvxfw.model.model import Model
 
@@ -48,20 +48,7 @@ def slope_terms(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> Ar
     # A slope such as 2 (z − b) has terms of its own, which leave rounding error when they cancel.
     cancelled = np.abs(model.smooth.hessian(anchor)(sizes.counted))
     weights = np.abs(slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed
-    terms = gradient_terms(model, weights)
-    return np.maximum(terms, _rounding_of_rows(model, weights, terms) / allowed)
-
-
-def _rounding_of_rows(model: Model, weights: Array, terms: Array) -> Array:
-    """For each row of S whose coefficients are all rounding error beside others, that error."""
-    errors = weights * rounding_floor(model.lengths, 1.0)
-    found = np.zeros(model.n)
-    if not ((terms > 0) & (terms <= errors.max())).any():
-        return found
-    sample = model.operator.coefficients(private_rng())
-    for index in (sample.i, sample.j):
-        np.maximum.at(found, index, errors[sample.rows])
-    return found * (terms <= found)
+    return gradient_terms(model, weights, allowed)
 
 
 def weighted_trace(model: Model, factor: Array, weights: Array) -> float:

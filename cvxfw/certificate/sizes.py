@@ -20,12 +20,14 @@ from cvxfw.operators.base import Operator
 
 #: Computed data are trusted to this share of their largest entries.
 DATA_ROUNDING = 1e-13
-#: The floor stops growing at entries of this size. Beside 1e15, a constant of 1 is still meant.
+#: That error stops growing at entries of this size. Beside 1e15, a number 1 is still meant.
 _LARGEST_ROUNDED = 1e3
 #: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
 #: The floor is an error that is allowed at this tolerance, which is the default.
 _USUAL_TOLERANCE = 1e-6
+#: A row this much shorter than the longest of the objective is taken for rounding error.
+_FAINT = 1e-10
 #: A constraint shows the size of the answer if its left side is this share of its constant.
 _IN_USE = 0.5
 
@@ -35,14 +37,17 @@ def row_sizes(operator: Operator, factor: Array) -> Array:
     return np.sqrt(operator.squared_row_norms(row_norms(factor)))
 
 
-def rounding_floor(lengths: Array, size: float) -> Array:
-    """What rounding leaves of a zero, in rows of these norms on a matrix of that size."""
-    return DATA_ROUNDING * min(size, _LARGEST_ROUNDED) * lengths
+def rounding_of(sizes: Array | float) -> Array:
+    """What rounding may leave of a zero among numbers of these sizes."""
+    return np.asarray(DATA_ROUNDING * np.minimum(sizes, _LARGEST_ROUNDED))
 
 
 def demanded_size(model: Model) -> float:
     """The largest entry that a target or a constraint asks of X. A bound asks for nothing."""
-    asked = quotient(model.sides * ~model.is_bound, model.lengths).max(initial=0.0)
+    is_meant, objective = ~model.is_bound, model.lengths[: model.constraint_rows.start]
+    # A row of the objective that is all rounding error would ask for a huge X, and does not count.
+    is_meant[: len(objective)] = objective > _FAINT * objective.max(initial=0.0)
+    asked = quotient(model.sides * is_meant, model.lengths).max(initial=0.0)
     trace = model.trace
     return max(float(asked), trace.bound if trace.is_equality and trace.root is None else 0.0)
 
@@ -94,7 +99,7 @@ class Sizes:
     @cached_property
     def floor(self) -> Array:
         """The error that rounding explains in each row whose constant is zero but for rounding."""
-        floor = rounding_floor(self.model.lengths, self.largest)
+        floor = rounding_of(self.largest) * self.model.lengths
         return floor * (self.model.sides <= floor)
 
     def infeasibility(self) -> float:

@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from cvxfw.certificate.faces import exposing_matrix, proven_face
+from cvxfw.certificate.gradient import gradient_terms, own_scaling
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
 from cvxfw.reductions.face import multiple_needed
 
+#: A row of the dual matrix that no term reads counts as this share of the largest.
+_LEAST_TERMS = 1e-12
 _NO_MULTIPLIERS = (
     "No feasible matrix is positive definite, and no exact multipliers were found: they need not "
     "exist for such a problem. The dual values are large ones that come near the optimum."
@@ -23,15 +26,19 @@ def with_full_multipliers(
     exposing, slope, lowest, is_exact = candidate.dual.exposing, verdict.slope, verdict.lowest, True
     if not (exposing and np.isfinite(lowest) and slope.any()):
         return verdict, ""
+    trace = model.trace.weight(model.n)
+    # In these units the dual matrix is judged, so that its large entries do not hide small ones.
+    terms = gradient_terms(model, slope, 1.0) + abs(lowest) * trace.diagonal().real
+    terms = np.maximum(terms, _LEAST_TERMS * terms.max())
     for count in reversed(range(len(exposing))):
-        face = proven_face(model, exposing[:count]).congruence
+        face = own_scaling(terms, proven_face(model, exposing[:count]).congruence)
         weights, found = model.combination(exposing[count]), exposing_matrix(model, exposing[count])
         if found is None:
             continue
         basis, gradient = face.expand(np.eye(face.n)), model.operator.matrix(slope)
-        gradient = gradient if model.is_complex else gradient.real
+        gradient = (gradient if model.is_complex else gradient.real) - lowest * trace
         dual, pushing = (basis.conj().T @ matrix @ basis for matrix in (gradient, found.matrix))
-        multiple, is_enough = multiple_needed(dual - lowest * np.eye(face.n), pushing)
+        multiple, is_enough = multiple_needed(dual, pushing)
         slope, lowest = slope + multiple * weights, lowest - multiple * found.trace_share
         is_exact &= is_enough
     return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS

@@ -94,7 +94,7 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
     weights = tangent.combination(weights[model.constraint_rows])
     if not (constant := surplus(tangent, weights)) > 0:
         return None
-    terms = gradient_terms(model, weights)
+    terms = gradient_terms(model, weights, PSD_SHARE)
     scaling = own_scaling(terms, face)
     if not scaling.n:
         return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant)

@@ -3,11 +3,12 @@
 With X = D Z D for a diagonal D, and each row divided by a number, all coefficients and constants
 are brought as near to 1 as least squares on their logarithms allows. Unweighted, that would give an
 entry of 1e-16 the same vote as an entry of 1, and take a bound of 1e20 for a size. So the fit starts
-from D = I and is repeated, and three kinds of entry lose their weight:
+from D = I and is repeated, and these entries lose their weight:
 
 - a coefficient far below the largest of its row, if its columns have coefficients that are not;
 - a constant whose ratio to its row's terms is far below the largest such ratio in its columns;
-- a bound far above its row's terms.
+- a bound far above its row's terms;
+- a row of the objective whose coefficients are all far below those of the other rows.
 
 The units only steer the solver. The certificate never sees them.
 """
@@ -15,12 +16,13 @@ The units only steer the solver. The certificate never sees them.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxfw.arrays import Array, norm, private_rng
+from cvxfw.arrays import Array, norm, private_rng, quotient
 from cvxfw.model.model import Model, Trace
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.reductions.congruence import trace_congruence
@@ -35,8 +37,11 @@ class EquilibrationTuning:
     #: "Far" begins at this distance between logarithms. From there on the weight falls with the
     #: square of the ratio.
     far: float = 4.0
-    #: A constant whose ratio to its coefficients is this share of the largest is a rounded zero.
+    #: This share of the largest coefficient of a row is a rounded zero. So is a constant that asks
+    #: for entries of this size, both outright and beside the other constants.
     rounded_zero: float = 1e-12
+    #: A row is left out if no sampled coefficient is this share of its norm.
+    least_sampled: float = 1e-5
     #: The fit is repeated so often at most, until no logarithm of a unit moves by more than this.
     most_fits: int = 12
     settled: float = 0.3
@@ -79,7 +84,9 @@ def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> S
     weights[model.smooth.size :] = 1.0
     weights[model.is_bound] = TUNING.hint_weight
     size = float(even.max()) ** 2 if trace.is_equality else 0.0
-    units, is_anchored = fitted_units(model.operator, model.sides, weights, model.is_bound, size)
+    in_objective = np.arange(len(weights)) < model.constraint_rows.start
+    rows = Rows(model.sides, model.lengths, weights, model.is_bound, in_objective)
+    units, is_anchored = fitted_units(model.operator, rows, size)
     if not is_anchored and not trace.is_equality:
         units *= (
             model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
@@ -103,25 +110,36 @@ def weighted(trace: Trace, units: Array) -> Trace:
     return replace(trace, root=1 / units, congruence=units)
 
 
-def fitted_units(
-    operator: Operator,
-    sides: Array,
-    weights: Array,
-    is_bound: Array | None = None,
-    known_size: float = 0.0,
-) -> tuple[Array, bool]:
+class Rows(NamedTuple):
+    """For each row: its constant, the norm of its coefficients, its weight in the fit, its kind."""
+
+    sides: Array
+    lengths: Array
+    weights: Array
+    is_bound: Array
+    in_objective: Array
+
+
+def fitted_units(operator: Operator, given: Rows, known_size: float = 0.0) -> tuple[Array, bool]:
     """The diagonal of D, and whether any constant fixes its overall size.
 
-    `sides` are the rows' constants. Some entry of X is known to have the `known_size`.
+    Some entry of X is known to have the `known_size`.
     """
     sample, n = operator.coefficients(private_rng()), operator.n
+    # A sample may miss the large coefficients of a row, and hold only its rounding error.
+    shares = quotient(sample.sizes, given.lengths[sample.rows])
+    is_shown = _greatest(sample.rows, shares, operator.size)[sample.rows] > TUNING.least_sampled
+    sample = sample.subset(is_shown & (shares > TUNING.rounded_zero))
     if not len(sample.rows):
         return np.ones(n), False
     used, rows = np.unique(sample.rows, return_inverse=True)
     sample, logs = sample._replace(rows=rows), np.log(sample.sizes)
-    is_bound = np.zeros(len(used), bool) if is_bound is None else is_bound[used]
-    sides, weights = _without_rounding(sample, sides[used], is_bound, known_size), weights[used]
-    has_side, constants = sides > 0, np.log(np.where(sides > 0, sides, 1))
+    sides, lengths, weights, is_bound, in_objective = (own[used] for own in given)
+    faintness = _faintness(sample, logs, in_objective & (sides > 0), n)
+    weights = weights * _vote(faintness)
+    ratios = quotient(sides, lengths) * (faintness < TUNING.far)
+    has_side = ratios > TUNING.rounded_zero * min(max(ratios.max(), known_size), 1.0)
+    constants = np.log(np.where(has_side, sides, 1))
     exponents = np.zeros(n)
     for _ in range(TUNING.most_fits):
         terms = logs + exponents[sample.i] + exponents[sample.j]
@@ -140,10 +158,22 @@ def fitted_units(
     return np.exp(np.where(is_seen, exponents, exponents[is_seen].mean())), is_anchored
 
 
-def _without_rounding(sample: Coefficients, sides: Array, is_bound: Array, size: float) -> Array:
-    """The constants, with zero for those that are tiny both outright and beside the others."""
-    ratios = sides / _greatest(sample.rows, sample.sizes, len(sides))
-    return sides * (ratios > TUNING.rounded_zero * min(max(ratios.max(), size), 1.0))
+def _faintness(sample: Coefficients, logs: Array, is_compared: Array, n: int) -> Array:
+    """How far each compared row lies below the others, once Ruiz's method has evened the columns.
+
+    A constraint means the same at any scale, but such a row of the objective hardly counts.
+    """
+    chosen = is_compared[sample.rows]
+    sample, logs = sample.subset(chosen), logs[chosen]
+    if not len(logs) or np.ptp(logs) < TUNING.far:
+        return np.zeros(len(is_compared))
+    for _ in range(TUNING.most_fits):
+        peaks = _greatest(np.r_[sample.i, sample.j], np.tile(logs, 2), n)
+        moves = (peaks[sample.i] + peaks[sample.j]) / 2
+        logs = logs - moves
+        if np.abs(moves).max() < 1:
+            break
+    return np.where(is_compared, -_greatest(sample.rows, logs, len(is_compared)), 0.0)
 
 
 def _side_votes(
@@ -170,7 +200,8 @@ def _greatest(groups: Array, values: Array, count: int) -> Array:
 
 
 def _vote(distances: Array) -> Array:
-    return np.exp(-2 * np.maximum(distances - TUNING.far, 0))
+    # The limit keeps every weight above zero.
+    return np.exp(-2 * np.clip(distances - TUNING.far, 0, 100))
 
 
 def _fit(

@@ -13,11 +13,13 @@ from cvxfw.compiler.affine.placement import Layout
 from cvxfw.model.model import Trace
 from cvxfw.operators.combined import Combined
 from cvxfw.operators.entries import Entries
-from cvxfw.reductions.equilibration import fitted_units, weighted
+from cvxfw.reductions import equilibration
 
 _LARGEST_DENSE_ORDER = 4000
 #: Rows that agree to this share are the same row, but for rounding.
 _SAME = 1e-11
+#: A weight is singular but for rounding if a pivot is this share of its largest entry.
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ def _weighted(rows: Rows, responses: Array, layout: Layout) -> FoundTrace | None
             root = np.linalg.cholesky(weight)
         except np.linalg.LinAlgError:
             continue
-        if (root.diagonal().real > 1e-6 * np.sqrt(weight.diagonal().real)).all():
+        if root.diagonal().real.min() ** 2 > _SINGULAR * weight.diagonal().real.max():
             return _stated(rows, responses, signs[row] * responses[:, row], dagger(root))
     return None
 
@@ -141,8 +143,9 @@ def _implied(rows: Rows, layout: Layout) -> FoundTrace | None:
     if (plain := combined(Trace())) is None:
         return None
     # Where the diagonal is fixed in uneven units, the trace in those units is implied as well.
-    units = fitted_units(rows.operator, np.abs(rows.offset), np.where(usable, 1, _SAME**0.5))[0]
-    in_units = weighted(Trace(), units)
+    weights, never = np.where(usable, 1, _SAME**0.5), np.zeros(len(usable), bool)
+    given = equilibration.Rows(np.abs(rows.offset), rows.lengths, weights, ~usable, never)
+    in_units = equilibration.weighted(Trace(), equilibration.fitted_units(rows.operator, given)[0])
     return (in_units.root is not None and combined(in_units)) or plain
 
 
