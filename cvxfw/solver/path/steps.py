@@ -44,6 +44,10 @@ class PathTuning:
     #: A step is halved until g's gradient departs from what its Hessian promised by no more than
     #: this many times the distance to the boundary.
     most_departure: float = 2.0
+    #: Steps that long can cycle between the pieces of a loss such as Huber's. After so many that
+    #: did not lower the gap, the limit falls to this.
+    cycle: int = 6
+    careful_departure: float = 0.2
     #: The path ends after so many steps in a row that are shorter than this.
     short_step: float = 1e-3
     patience: int = 5
@@ -121,6 +125,7 @@ class _Path:
 
     def __init__(self, model: Model, rows: DenseRows, start: Array) -> None:
         self._model, self._rows, self._departure = model, rows, 0.0
+        self._least_gap, self._idle = np.inf, 0
         self._limits = [(part, own) for part, own in model.parts if isinstance(part, Limit)]
         self._is_curved = bool(self._limits) or not model.smooth.is_quadratic
         self._owned = np.flatnonzero(rows.owners >= 0)
@@ -169,6 +174,8 @@ class _Path:
         """Take one step, and return its length."""
         rows, blocks, cones, scaled = self._rows, self._blocks, self._cones, self._scaled
         size, gap, slope = len(blocks.point), self.gap, self.slope()
+        self._idle = 0 if gap < self._least_gap else self._idle + 1
+        self._least_gap = min(gap, self._least_gap)
         # The change of the slacks with the unknowns, and with the epigraph variables.
         moving = scaled[rows.members].T * rows.signs
         moving[size:] += rows.direct.T
@@ -279,6 +286,7 @@ class _Path:
         # A plain variable's slope is judged as a block's would be, of that size.
         sizes = np.maximum(self._rows.table.scales, np.abs(self._plain))
         weights = np.r_[np.ones(size), sizes / distance] / distance / self._degree**0.5
+        limit = TUNING.most_departure if self._idle < TUNING.cycle else TUNING.careful_departure
         while length > TUNING.short_step**4:
             z = self.z + length * change
             value, gradient = self._model.smooth.evaluate(z)
@@ -291,7 +299,7 @@ class _Path:
                 gradient[own], gradient[first] = slope[first] * normal, -slope[first]
             surprise = (gradient - self._gradient) @ self._scaled - length * promised
             self._departure = norm(surprise * weights)
-            if value < np.inf and excess <= self.gap and self._departure <= TUNING.most_departure:
+            if value < np.inf and excess <= self.gap and self._departure <= limit:
                 return length
             length /= 2
         return 0.0
