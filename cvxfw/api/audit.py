@@ -95,7 +95,7 @@ class _Plan:
 
 
 class _Audit:
-    """The tests at one point."""
+    """The tests at the answer, or at the answer with zeros in the place of some variables."""
 
     def __init__(
         self,
@@ -104,12 +104,14 @@ class _Audit:
         share: float,
         point: dict[int, Array],
         factors: dict[int, Array],
+        has_zeros: bool = False,
     ) -> None:
         self._plan, self._result, self._share = plan, result, share
         self.values = Values(point, plan.shared, factors, share)
+        self._has_zeros = has_zeros
         self._allowances: Allowances | None = None
 
-    def objections(self, budget: float | None, may_vanish: bool = True) -> Iterator[str]:
+    def objections(self, budget: float | None) -> Iterator[str]:
         """With a budget in seconds, each part is skipped that costs more than is left of it."""
         costs, left = Costs(self.values), inf if budget is None else budget
         for part in (None, *self._plan.requirements):
@@ -127,7 +129,7 @@ class _Audit:
                 left -= cost
             try:
                 objection = self._of_requirement(part) if part else self._of_objective()
-                if objection and not (part and may_vanish and self._vanishes(part, budget)):
+                if objection and not (part and self._vanishes(part, budget)):
                     yield objection
             except Exception as error:
                 _passed_over(error)
@@ -135,7 +137,11 @@ class _Audit:
     def _of_objective(self) -> str:
         objective, claimed = self._plan.objective, self._result.value
         value = float(dense(self.values.of(objective)).real.item())
-        allowed = _ROOM[self._result.status] * self._result.tolerance + _ROUNDING * abs(value)
+        allowed = _ROOM[self._result.status] * self._result.tolerance
+        if self._has_zeros and value:
+            # However large the tolerance, a variable on which the value depends is not noise.
+            allowed = min(allowed, self._share * abs(value))
+        allowed += _ROUNDING * abs(value)
         if not abs(value - claimed) > allowed:
             return ""
         allowed += Allowances(self.values, _ROUNDING).of(objective).item()
@@ -172,6 +178,8 @@ class _Audit:
         Such a variable has no size to measure it against. It counts as noise if the violated row
         has no constant, and the whole audit passes with zero in the variable's place.
         """
+        if self._has_zeros:
+            return False
         own = {id(variable) for argument in part.arguments for variable in argument.variables()}
         now, at_zero = (
             _violations(part, [dense(audit.values.of(argument)) for argument in part.arguments])
@@ -180,11 +188,11 @@ class _Audit:
         if abs(at_zero[np.nanargmax(now)]) > self._share * np.nanmax(now):
             return False
         choices = [own, *({key} for key in sorted(own)[:_MOST_VANISHING] if len(own) > 1)]
-        return any(not any(self._with_zeros(keys).objections(budget, False)) for keys in choices)
+        return any(not any(self._with_zeros(keys).objections(budget)) for keys in choices)
 
     def _with_zeros(self, keys: set[int]) -> "_Audit":
         point = {key: 0 * x if key in keys else x for key, x in self.values.point.items()}
-        return _Audit(self._plan, self._result, self._share, point, {})
+        return _Audit(self._plan, self._result, self._share, point, {}, has_zeros=True)
 
 
 def _passed_over(error: Exception) -> None:
