@@ -229,6 +229,14 @@ def test_nothing_is_said_where_the_value_is_lost_to_rounding(lowest):
     assert not objection(objective=cp.matrix_frac(np.array([1, 1e-8]), X), value=2.0)
 
 
+def test_atoms_that_a_solve_reads_otherwise_than_their_value():
+    x = holding([-0.5, 2.0])
+    assert not objection(objective=-cp.geo_mean(x[:1]), value=0.5)
+    assert not objection(objective=-cp.geo_mean(x, [1, 0]), value=0.5)
+    assert not objection(objective=cp.power(x[0], 4 / 3), value=0.5 ** (4 / 3))
+    assert not objection(objective=cp.power(cp.abs(x[1]) - 3, 3) + 1, value=1.0)
+
+
 # What is skipped
 
 

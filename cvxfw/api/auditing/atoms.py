@@ -12,19 +12,20 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import entr
 
-from cvxfw.arrays import EPS, Array, Matrix, hermitian_part
+from cvxfw.arrays import EPS, Array, Matrix, dagger, hermitian_part
 
 #: The edge of an open domain. A logarithm is finite there, so that a zero weight switches it off.
 _TINY = float(np.finfo(float).tiny)
+_POWERS = ("Power", "PowerApprox")
+_NORMS, _MEANS = ("Pnorm", "PnormApprox"), ("GeoMean", "GeoMeanApprox")
 #: The lower edge of the domain of each argument, by the name of the atom's class.
 _EDGES: dict[str, tuple[float | None, ...]] = {
     "log": (_TINY,),
     "log1p": (EPS - 1,),
-    **dict.fromkeys(("entr", "xexp", "GeoMean", "GeoMeanApprox"), (0.0,)),
+    **dict.fromkeys(("entr", "xexp", *_MEANS), (0.0,)),
     **dict.fromkeys(("rel_entr", "kl_div"), (0.0, _TINY)),
     "quad_over_lin": (None, _TINY),
 }
-POWERS, _NORMS = ("Power", "PowerApprox"), ("Pnorm", "PnormApprox")
 #: The powers that are defined for negative numbers too.
 _WHOLE_LINE = (0, 1, *(2**k for k in range(1, 11)))
 #: These are fast with a sparse argument. Some others mishandle one.
@@ -58,9 +59,11 @@ def numeric(node: cp.Expression, arguments: list[Matrix]) -> Array:
 def ambiguity(node: cp.Expression, arguments: list[Matrix]) -> Array | float:
     """How far the meanings differ that CVXPY gives to an atom in `.value` and in a solve."""
     kind = type(node).__name__
-    if kind == "xexp":
-        return np.maximum(-dense(arguments[0]).real, 0)
-    if kind not in POWERS or (p := float(node.p.value)) in _WHOLE_LINE:
+    # A mean of one number is that number, and a solve gives it no domain.
+    is_lone = kind in (*_MEANS, *_NORMS) and node.args[0].size == node.size
+    if kind == "xexp" or is_lone:
+        return np.maximum(-dense(arguments[0]).real, 0).reshape(node.shape)
+    if kind not in _POWERS or (p := float(node.p.value)) in _WHOLE_LINE:
         return 0.0
     x = dense(arguments[0]).real
     fraction = float(getattr(node, "p_used", None) or p)
@@ -68,7 +71,7 @@ def ambiguity(node: cp.Expression, arguments: list[Matrix]) -> Array | float:
 
 
 def _edges(node: cp.Expression, kind: str) -> tuple[float | None, ...] | None:
-    if kind in POWERS:
+    if kind in _POWERS:
         return None if (p := float(node.p.value)) in _WHOLE_LINE else (0.0 if p > 0 else _TINY,)
     if kind in _NORMS:
         return (0.0,) if node.p < 1 else None
@@ -81,7 +84,10 @@ def _trace_of_inverse(matrix: Array) -> Array:
 
 
 def _matrix_fraction(columns: Array, matrix: Array) -> Array:
+    """As in CVXPY, a matrix that is not Hermitian is inverted as it is."""
     try:
+        if np.array_equal(matrix, dagger(matrix)):
+            np.linalg.cholesky(matrix)
         return np.asarray(np.vdot(columns, np.linalg.solve(matrix, columns)).real)
     except np.linalg.LinAlgError:
         return np.array(np.nan)
