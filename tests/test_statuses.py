@@ -6,6 +6,7 @@ import pytest
 
 import cvxfw
 from benchmarks.soak.trial import run_trial
+from tests import computed_models, spelled_models  # noqa: F401 (They add to the cases.)
 from tests.awkward_models import CASES
 from tests.helpers import reference, solve, solve_quietly
 from tests.models import definite, draw, hermitian, minimize, psd

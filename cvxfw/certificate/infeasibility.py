@@ -1,8 +1,8 @@
 """The verdict `infeasible`: a combination of the constraints that every allowed X violates.
 
-With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0. If S is PSD and the constant is positive,
-there is none (Farkas's lemma). The constant needs a margin, so that the verdict stays true when the
-data change by rounding error.
+With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0. If S is PSD and the constant is
+positive, there is none (Farkas's lemma). The constant needs a margin, so that the verdict stays
+true when the data change by rounding error.
 """
 
 import numpy as np

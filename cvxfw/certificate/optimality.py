@@ -128,11 +128,12 @@ def _lagrangian(case: _Case) -> _Lagrangian | None:
     smooth = slice(model.smooth.size)
     tangent = model.constant + at_anchor + float(slope[smooth] @ (z[smooth] - dual.anchor[smooth]))
     value = tangent + model.priced(z, slope)
-    for requirement in model.requirements if dual.domains is not None else ():
-        rows = requirement.rows
-        multipliers = requirement.admissible(dual.domains[rows])
-        value -= float(multipliers @ (z[rows] + requirement.offset))
-        slope[rows] -= multipliers
+    if dual.domains is not None:
+        for requirement in model.requirements:
+            rows = requirement.rows
+            multipliers = requirement.admissible(dual.domains[rows])
+            value -= float(multipliers @ (z[rows] + requirement.offset))
+            slope[rows] -= multipliers
     # Large multipliers can cancel each other, and leave only their rounding error.
     error = EPS * float(np.abs(slope) @ (case.sizes.terms + model.sides)) if model.parts else 0.0
     return _Lagrangian(slope, value, float(slope @ z), error)

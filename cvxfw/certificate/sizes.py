@@ -6,7 +6,8 @@ diagonal D, or when the row is multiplied by a number.
 
 Two kinds of row need more. Terms that are huge and cancel would hide any error, so they count only
 up to a ceiling. Terms that vanish would allow no error at all, so there is a floor at rounding
-error. Both follow the answer's largest entry, as far as the data account for it. A loose bound accounts for nothing.
+error. Both follow the answer's largest entry, as far as the data account for it. A loose bound
+accounts for nothing.
 """
 
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ def demanded_size(model: Model) -> float:
 
 
 def by_constraint(model: Model, z: Array, by_row: Array) -> Array:
-    """Sizes for the rows of the constraints, after each ball or cone has pooled those of its rows."""
+    """Sizes for the rows of the constraints, once each ball or cone has pooled its own."""
     pooled, first = by_row.copy(), model.constraint_rows.start
     for part, rows in model.parts:
         if part.is_constraint:

@@ -31,7 +31,7 @@ class FarkasTuning:
     #: are above `positive`.
     near_zero: float = 10.0
     positive: float = 0.05
-    #: A combination is too rough if its negative eigenvalues are worth this many times its constant.
+    #: A combination is too rough if its negative eigenvalues outweigh its constant by this factor.
     most_deficit: float = 1.0
     #: A bound on the trace makes up for a rough combination, unless it is this many times the
     #: natural trace.
@@ -70,7 +70,7 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     effects = np.abs(weights[rows]) * (scaling.constraint_sizes + model.sides[rows])
     weights[rows] *= effects > TUNING.vanishing**2 * effects.max()
     trial, errors = _trial(model, face, anchor, weights), list[float]()
-    # The multipliers of a solvable problem look the same, but a matrix of usual size satisfies them.
+    # The multipliers of a solvable problem look alike, but an X of usual size satisfies them.
     natural = scaling.units[:, None]
     if (
         trial
@@ -108,8 +108,8 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
 def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> _Trial | None:
     """The best of three steps.
 
-    The first lifts the low eigenvalues above zero, which ends the search if S can be definite. If it
-    cannot, they have a double root at zero, and Newton's step goes only half the way to that.
+    The first lifts the low eigenvalues above zero, which ends the search if S can be definite. If
+    it cannot, they have a double root at zero, and Newton's step goes only half the way to that.
     """
     is_low = trial.values < min(TUNING.near_zero * trial.error, TUNING.positive)
     basis, values, found = trial.vectors[:, is_low], trial.values[is_low], []

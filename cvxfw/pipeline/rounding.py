@@ -1,9 +1,9 @@
 """Rounds what is on its way to zero to exactly zero, before the certificate sees it again.
 
 The certificate measures each error against the terms that make it up. A variable that tends to zero
-from the wrong side of `t >= 0` is therefore never feasible, and a multiplier that tends to zero never
-cancels. Only the natural units can tell what is small. They are a guess, so the solver uses them to
-propose exact zeros, and the certificate judges the result like any other candidate.
+from the wrong side of `t >= 0` is therefore never feasible, and a multiplier that tends to zero
+never cancels. Only the natural units can tell what is small. They are a guess, so the solver uses
+them to propose exact zeros, and the certificate judges the result like any other candidate.
 """
 
 from dataclasses import replace

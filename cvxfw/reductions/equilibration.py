@@ -2,8 +2,8 @@
 
 With X = D Z D for a diagonal D, and each row divided by a number, all coefficients and constants
 are brought as near to 1 as least squares on their logarithms allows. Unweighted, that would give an
-entry of 1e-16 the same vote as an entry of 1, and take a bound of 1e20 for a size. So the fit starts
-from D = I and is repeated, and these entries lose their weight:
+entry of 1e-16 the same vote as an entry of 1, and take a bound of 1e20 for a size. So the fit
+starts from D = I and is repeated, and these entries lose their weight:
 
 - a coefficient far below the largest of its row, if its columns have coefficients that are not;
 - a constant whose ratio to its row's terms is far below the largest such ratio in its columns;

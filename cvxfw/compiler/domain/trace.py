@@ -18,8 +18,9 @@ from cvxfw.reductions import equilibration
 _LARGEST_DENSE_ORDER = 4000
 #: Rows that agree to this share are the same row, but for rounding.
 _SAME = 1e-11
-#: A weight is singular but for rounding if a pivot is this share of its largest entry.
-_SINGULAR = 1e-12
+#: A weight is singular but for rounding if a pivot is this share of its own diagonal entry, or of
+#: the largest. That counts up to a limit, since beside 1e15 a weight of 1 is still meant.
+_SINGULAR, _LARGEST_ROUNDED = 1e-12, 1e3
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,9 @@ def _weighted(rows: Rows, responses: Array, layout: Layout) -> FoundTrace | None
             root = np.linalg.cholesky(weight)
         except np.linalg.LinAlgError:
             continue
-        if root.diagonal().real.min() ** 2 > _SINGULAR * weight.diagonal().real.max():
+        diagonal = weight.diagonal().real
+        sizes = np.maximum(diagonal, min(diagonal.max(), _LARGEST_ROUNDED))
+        if (root.diagonal().real ** 2 > _SINGULAR * sizes).all():
             return _stated(rows, responses, signs[row] * responses[:, row], dagger(root))
     return None
 
