@@ -22,7 +22,7 @@ _NORMS, _MEANS = ("Pnorm", "PnormApprox"), ("GeoMean", "GeoMeanApprox")
 _EDGES: dict[str, tuple[float | None, ...]] = {
     "log": (_TINY,),
     "log1p": (EPS - 1,),
-    **dict.fromkeys(("entr", "xexp", *_MEANS), (0.0,)),
+    **dict.fromkeys(("entr", "xexp"), (0.0,)),
     **dict.fromkeys(("rel_entr", "kl_div"), (0.0, _TINY)),
     "quad_over_lin": (None, _TINY),
 }
@@ -59,8 +59,8 @@ def numeric(node: cp.Expression, arguments: list[Matrix]) -> Array:
 def ambiguity(node: cp.Expression, arguments: list[Matrix]) -> Array | float:
     """How far the meanings differ that CVXPY gives to an atom in `.value` and in a solve."""
     kind = type(node).__name__
-    # A mean of one number is that number, and a solve gives it no domain.
-    is_lone = kind in (*_MEANS, *_NORMS) and node.args[0].size == node.size
+    # A p-norm of one number with p < 1 is that number, and a solve need not give it a domain.
+    is_lone = kind in _NORMS and node.p < 1 and node.args[0].size == node.size
     if kind == "xexp" or is_lone:
         return np.maximum(-dense(arguments[0]).real, 0).reshape(node.shape)
     if kind not in _POWERS or (p := float(node.p.value)) in _WHOLE_LINE:
@@ -75,6 +75,9 @@ def _edges(node: cp.Expression, kind: str) -> tuple[float | None, ...] | None:
         return None if (p := float(node.p.value)) in _WHOLE_LINE else (0.0 if p > 0 else _TINY,)
     if kind in _NORMS:
         return (0.0,) if node.p < 1 else None
+    if kind in _MEANS:
+        # With one weight the mean is that entry, whatever its sign.
+        return (0.0,) if len(node.w) > 1 else None
     return _EDGES.get(kind)
 
 
