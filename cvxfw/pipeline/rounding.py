@@ -26,15 +26,15 @@ def rounded_candidate(scaling: Scaling, candidate: Candidate, verdict: Verdict) 
     if verdict.slope.size:
         effects = np.abs(verdict.slope) * scaling.sizes
         least = _VANISHING * max(effects.max(), abs(verdict.value - scaling.model.constant))
-        dual = _rounded_dual(scaling, dual, least)
+        dual = _rounded_dual(scaling, dual, verdict.slope, least)
     is_same = factor is candidate.factor and dual is candidate.dual
     return None if is_same else Candidate(factor, dual)
 
 
-def _rounded_dual(scaling: Scaling, dual: Dual, least: float) -> Dual:
+def _rounded_dual(scaling: Scaling, dual: Dual, slope: Array, least: float) -> Dual:
     """Without the slopes whose effect on the objective is below `least`; the same if none is."""
     model, sizes, first = scaling.model, scaling.sizes, scaling.model.smooth.size
-    slope = np.r_[model.smooth.evaluate(dual.anchor)[1][:first], dual.multipliers]
+    slope = slope if dual.domains is None else slope + dual.domains
     # A row that reads nothing has no size. In a limit, it holds the multiplier of the other rows.
     is_idle = (np.abs(slope) * sizes <= least) & (sizes > 0)
     for part, rows in model.parts:

@@ -1,6 +1,6 @@
 """Which method proposes when."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -29,12 +29,18 @@ class Strategy:
         self.stop = Stop.STALLED
 
     def __iter__(self) -> Iterator[Proposal]:
+        has_started = yield from self._proposals()
+        if not has_started and self._frame.model.constraints:
+            yield from self._contradictions()
+
+    def _proposals(self) -> Generator[Proposal, None, bool]:
+        """Returns whether a point was found at which the objective is finite."""
         frame, settings, tolerances = self._frame, self._brief.settings, self._brief.tolerances
         # With a constant to spare, a combination that exposes a face rules out all of it.
         yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
         if not frame.congruence.n:
             yield from self._at_zero()
-            return
+            return True
         may_follow = settings.refine and frame.model.trace.bound > 0
         budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
         first = budget
@@ -61,8 +67,7 @@ class Strategy:
                 yield from _within(_while_finite(Search(polish)), budget)
             yield from proposals
         self.stop = search.stop
-        if not search.has_started and frame.model.constraints:
-            yield from self._contradictions()
+        return search.has_started
 
     def _with_feasible_rays(self, proposals: Iterator[Proposal]) -> Iterator[Proposal]:
         """A ray that was rejected lacks a feasible point, which the path finds sooner."""
@@ -76,7 +81,8 @@ class Strategy:
 
     def _contradictions(self) -> Iterator[Proposal]:
         """Where the objective is finite nowhere, the constraints may be to blame."""
-        for proposal in Strategy(replace(self._brief, frame=self._frame.aimless(), start=None)):
+        aimless = Strategy(replace(self._brief, frame=self._frame.aimless(), start=None))
+        for proposal in aimless._proposals():
             if isinstance(proposal, Farkas):
                 yield proposal
             elif isinstance(proposal, Candidate):
