@@ -249,9 +249,15 @@ def _is_degenerate(atom, argument, place=""):
     is_empty = (
         atom.startswith((*has_edge, "rel_entr", "quad_over_lin b", "loggamma")) or atom == "log"
     )
-    # CVXPY's second-order cones mix up the axes of a batch.
-    is_mixed_up = atom in ("mixed_norm", "pnorm along") and argument == "batch"
-    return is_mixed_up or (is_empty and argument == "concave below 0")
+    # CVXPY's cone program contradicts its `.value` for the norms of a batch, for the power 0 of
+    # several numbers, and for the sum of more entries than there are.
+    is_single = argument in ("scalar", "one entry", "nuclear")
+    is_at_fault = (
+        (atom in ("mixed_norm", "pnorm along") and argument == "batch")
+        or (atom in ("power 0", "power 0 exact") and not is_single)
+        or (("sum_largest" in atom or "sum_smallest" in atom) and is_single)
+    )
+    return is_at_fault or (is_empty and argument == "concave below 0")
 
 
 def models() -> Iterator[tuple[str, Callable[[bool], cp.Problem]]]:
