@@ -21,6 +21,8 @@ CHOSEN = [
             ("first power", "nested"),
         ]
     ),
+    "inv_prod | scalar | objective",
+    "geo_mean of one | concave | limits",
     "exp | unread domain | objective",
     "square | one entry | objective",
     *(f"matrix_frac | {argument} | objective" for argument in ("plain", "skewed", "complex")),

@@ -28,7 +28,7 @@ from cvxfw.model import closed_forms, functions, losses, spectral
 from cvxfw.model.closed_forms import ClosedForm
 from cvxfw.model.losses import Loss
 
-POWERS, NORMS = (Power, PowerApprox), (Pnorm, PnormApprox)
+POWERS, NORMS, MEANS = (Power, PowerApprox), (Pnorm, PnormApprox), (GeoMean, GeoMeanApprox)
 
 
 class Domain(Enum):
@@ -192,7 +192,7 @@ SMOOTH_RULES: dict[type, RuleMaker] = {
     cp.huber: _huber,
     **dict.fromkeys(POWERS, _power),
     **dict.fromkeys(NORMS, _p_norm),
-    **dict.fromkeys((GeoMean, GeoMeanApprox), _geo_mean),
+    **dict.fromkeys(MEANS, _geo_mean),
     cp.quad_over_lin: _quad_over_lin,
     Ratios: _ratios,
     QuadForm: _quad_form,

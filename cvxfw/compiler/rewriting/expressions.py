@@ -14,7 +14,7 @@ from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.patterns import has_all_entries
 from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
-from cvxfw.compiler.objective.rules import NORMS, POWERS, SMOOTH_RULES
+from cvxfw.compiler.objective.rules import MEANS, NORMS, POWERS, SMOOTH_RULES, rule_for
 from cvxfw.compiler.objective.smoothness import flattens, is_smooth_here
 from cvxfw.compiler.rewriting.epigraphs import CONIC_RULES, KINK_RULES, Epigraph, self_adjointness
 from cvxfw.compiler.rewriting.normal_forms import as_hinge, normal_form
@@ -71,6 +71,9 @@ class Rewriter:
             return cp.Constant(0.0)
         if kind in POWERS and constants.number(node.p) == 1:
             return self.rewritten(node.args[0], place, is_flat)
+        if kind in MEANS and np.count_nonzero(node.w) == 1:
+            (only,) = rule_for(node, constants).arguments
+            return self.rewritten(cp.reshape(only, node.shape, order="C"), place)
         if kind is MatrixFrac:
             self.pending += self_adjointness(node.args[1])
         if place is Place.LIMITS and kind in CONIC_RULES and is_linear(node.args[0]):
