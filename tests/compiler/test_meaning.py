@@ -75,6 +75,17 @@ def test_a_hidden_domain_keeps_a_model_bounded(edge, is_limit):
     assert problem.value == pytest.approx(edge + 1, rel=1e-6)
 
 
+@pytest.mark.parametrize("atom", [cp.lambda_max, lambda M: cp.matrix_frac(np.ones(3), M)])
+def test_a_constant_under_an_atom_need_be_symmetric_only_as_computed_data_are(atom):
+    def model(asymmetry):
+        X = cp.Variable((3, 3), PSD=True)
+        shifted = X + MIX @ MIX.T + asymmetry * SKEW
+        return cp.Problem(cp.Minimize(cp.sum_squares(X - TARGET) + atom(shifted)))
+
+    assert solve(model(1e-10), eps=1e-8).value == pytest.approx(reference(model(0)).value, rel=1e-6)
+    assert solve(model(0.1)).status == "infeasible"
+
+
 def test_a_batch_of_complex_matrices_under_lambda_max_is_hermitian():
     Z = cp.Variable((2, 3, 3), complex=True)
     target = np.array([TARGET + 1j * MIX, MIX + 1j * SKEW])

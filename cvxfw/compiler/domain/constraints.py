@@ -10,7 +10,7 @@ from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.constraint_rows import Ball, ConstraintRows, Placed
-from cvxfw.compiler.domain.presolve import term_sizes, void_constants
+from cvxfw.compiler.domain.presolve import allowed_asymmetry, term_sizes, void_constants
 from cvxfw.compiler.domain.trace import Rows, find_trace
 from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear, Square
@@ -36,6 +36,9 @@ class CompiledConstraints:
             for placed in (own for own in self._placed if is_violated[own.rows].any()):
                 own = term_sizes(placed.relation.expression, constants)
                 terms[placed.rows] = np.maximum(terms[placed.rows], own)
+                if (matrix := placed.relation.self_adjoint) is not None:
+                    allowed = allowed_asymmetry(matrix, constants)
+                    is_violated[placed.rows] &= np.abs(offset[placed.rows]) > allowed
             is_violated &= ~void_constants(offset, lengths, terms, given.partner)
         # A void row that is violated stays, so that the certificate sees it.
         is_empty = is_void & ~is_in_cone & ~is_violated

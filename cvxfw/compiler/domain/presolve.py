@@ -9,12 +9,16 @@ from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.evaluation import applied, dense
 from cvxfw.compiler.rounding import CANCELLED, PROBES, scrambled
 from cvxfw.operators.base import Operator
 
 #: An expression with a larger node is not evaluated just to learn the size of its terms.
 _LARGEST_EVALUATED = 10_000_000
+#: A computed matrix, such as an inverse, is symmetric only to its condition number times the
+#: rounding error. Conic solvers overlook this share too.
+_ASYMMETRY = 1e-8
 _WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp.convolve)
 
 
@@ -66,6 +70,15 @@ def term_sizes(expression: cp.Expression, constants: Constants) -> Array | float
 
     sizes = np.mean([np.abs(probed(expression)) for _ in range(PROBES)], axis=0)
     return np.repeat(sizes, 1 + expression.is_complex())
+
+
+def allowed_asymmetry(matrix: cp.Expression, constants: Constants) -> Array:
+    """For each row of M − Mᴴ, how large a constant may be that is only an error in the data."""
+    zeros = {variable.id: np.zeros(variable.shape) for variable in matrix.variables()}
+    sizes = np.abs(evaluate(matrix, zeros, constants))
+    roots = np.sqrt(sizes.diagonal(axis1=-2, axis2=-1))
+    sizes = sizes + roots[..., :, None] * roots[..., None, :]
+    return np.repeat(_ASYMMETRY * sizes, 1 + matrix.is_complex())
 
 
 def _is_small(node: cp.Expression) -> bool:

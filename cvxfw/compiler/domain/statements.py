@@ -26,6 +26,8 @@ class Relation:
     #: Or each entry is one of these constraints.
     stacked: tuple[cp.Constraint, ...] = ()
     is_semidefinite: bool = False
+    #: The matrix, if the relation says that the argument of an atom equals its adjoint.
+    self_adjoint: cp.Expression | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.geo_mean import GeoMeanApprox
 from cvxpy.atoms.pnorm import PnormApprox
+from cvxpy.constraints import Equality
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxfw.compiler.affine.indexing import reduced_axes
@@ -20,6 +21,10 @@ from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.objective.rules import NORMS
 
 Epigraph = tuple[cp.Expression, list[cp.Constraint]]
+
+
+class SelfAdjointness(Equality):
+    """A matrix equals its adjoint, because an atom implies it."""
 
 
 def _above(node: cp.Expression) -> Epigraph:
@@ -68,7 +73,7 @@ def self_adjointness(matrix: cp.Expression) -> list[cp.Constraint]:
     if matrix.is_hermitian() or matrix.is_constant():
         return []
     mirrored = matrix.T if matrix.ndim == 2 else cp.swapaxes(matrix, -2, -1)
-    return [matrix == (cp.conj(mirrored) if matrix.is_complex() else mirrored)]
+    return [SelfAdjointness(matrix, cp.conj(mirrored) if matrix.is_complex() else mirrored)]
 
 
 def _lambda_sum_largest(node: cp.Expression) -> Epigraph:

@@ -29,7 +29,7 @@ from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
 from cvxfw.compiler.objective.rules import NORMS, POWERS
 from cvxfw.compiler.objective.separable import is_euclidean_norm
 from cvxfw.compiler.rewriting.elimination import eliminated
-from cvxfw.compiler.rewriting.epigraphs import three_dimensional_cone
+from cvxfw.compiler.rewriting.epigraphs import SelfAdjointness, three_dimensional_cone
 from cvxfw.compiler.rewriting.expressions import Place, Rewriter
 from cvxfw.compiler.rewriting.normal_forms import entry_of
 
@@ -84,6 +84,9 @@ class _Sorter:
             found.semidefinite.append(Statement(self._linear(constraint.args[0]), owner))
         elif kind in (Equality, Zero):
             found.relations.append(Relation(self._linear(constraint.expr), True, owner))
+        elif kind is SelfAdjointness:
+            difference = self._linear(constraint.expr)
+            found.relations.append(Relation(difference, True, self_adjoint=constraint.args[0]))
         elif kind is SOC:
             head, tails = map(self._linear, constraint.args)
             norms = cp.Pnorm(tails, 2, constraint.axis if tails.ndim == 2 else None)
