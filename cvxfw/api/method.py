@@ -24,12 +24,15 @@ from cvxfw.compiler.values import (
     variable_factors,
     variable_values,
 )
+from cvxfw.errors import UnsupportedProblemError
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
 from cvxfw.report.log import heading, say
 from cvxfw.threads import own_threads
 
 METHOD_NAME = "spectral_afw"
+#: Up to this order, interior-point steps take well under a second.
+_SMALL_ORDER = 30
 
 
 @dataclass
@@ -37,6 +40,7 @@ class _Memory:
     """What one solve of a problem leaves for the next."""
 
     compiler: Compiler = field(default_factory=Compiler)
+    epigraph_compiler: Compiler = field(default_factory=lambda: Compiler(is_epigraph_form=True))
     auditor: Auditor = field(default_factory=Auditor)
     factor: Array | None = None
     multipliers: Array | None = None
@@ -54,6 +58,10 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     options = parse_options(given)
     memory = _memories.setdefault(problem, _Memory())
     program = memory.compiler.compile(problem)
+    compiler = memory.compiler
+    if _suits_epigraph_form(program, options):
+        compiler = memory.epigraph_compiler
+        program = compiler.compile(problem)
     start = _start(program, options, memory)
     compilation_time = time.perf_counter() - began
     if options.verbose:
@@ -63,7 +71,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
             say(f'solver={solver!r} has no effect with method="{METHOD_NAME}".')
     with Session(options, program.sign, program.model.constraints is not None) as session:
         multipliers = memory.multipliers if options.warm_start and options.start is None else None
-        program, solution = _solve_in_domains(problem, program, session, memory, start, multipliers)
+        program, solution = _solve_in_forms(problem, program, session, compiler, start, multipliers)
     model, verdict, factor = program.model, solution.verdict, solution.factor
     values: dict[int, Array | None] = {}
     duals: dict[int, Array | float | None] = {}
@@ -114,13 +122,49 @@ def _start(program: Program, options: CheckedOptions, memory: _Memory) -> Array 
     return start_from_values(cone)
 
 
+def _suits_epigraph_form(program: Program, options: CheckedOptions) -> bool:
+    """Whether nested atoms hide an edge, in a model to which further variables add little cost."""
+    if not program.source.has_hidden_edges:
+        return False
+    is_small = program.model.n <= _SMALL_ORDER and options.start is None and options.refine
+    return program.cone.matrix is None or (is_small and bool(program.model.dualized))
+
+
+def _solve_in_forms(
+    problem: cp.Problem,
+    program: Program,
+    session: Session,
+    compiler: Compiler,
+    start: Array | None,
+    multipliers: Array | None,
+) -> tuple[Program, Solution]:
+    """If nested atoms leave the solver without a start, or stall it, it tries the epigraph form."""
+    may_retry = program.source.has_hidden_edges and not compiler.is_epigraph_form
+    first = None
+    try:
+        first = _solve_in_domains(problem, program, session, compiler, start, multipliers)
+        if not (may_retry and first[1].stop == Stop.STALLED):
+            return first
+    except UnsupportedProblemError:
+        if not may_retry:
+            raise
+    compiler = Compiler(is_epigraph_form=True)
+    try:
+        second = _solve_in_domains(problem, compiler.compile(problem), session, compiler)
+    except UnsupportedProblemError:
+        if first is None:
+            raise
+        return first
+    return second if first is None or second[1].verdict.proven else first
+
+
 def _solve_in_domains(
     problem: cp.Problem,
     program: Program,
     session: Session,
-    memory: _Memory,
-    start: Array | None,
-    multipliers: Array | None,
+    compiler: Compiler,
+    start: Array | None = None,
+    multipliers: Array | None = None,
 ) -> tuple[Program, Solution]:
     """An atom's hidden constraint, as x ≥ 0 in x³, is added only if the answer violates it."""
     enforced: tuple[Guard, ...] = ()
@@ -134,7 +178,7 @@ def _solve_in_domains(
             return program, solution
         enforced, multipliers = enforced + new, None
         start = solution.factor if solution.stop == Stop.CONVERGED else None
-        program = memory.compiler.compile(problem, enforced)
+        program = compiler.compile(problem, enforced)
 
 
 def _log_compilation(program: Program, duration: float) -> None:

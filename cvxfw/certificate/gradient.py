@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
 from cvxfw.certificate.sizes import rounding_of
+from cvxfw.model.cones import Cone
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
@@ -26,8 +27,13 @@ def gradient_terms(model: Model, weights: Array, share: float) -> Array:
     Some rows of X are read only through coefficients that are rounding error beside the others of
     their T_k. There d is so large that the test lets that error pass.
     """
+    weights = np.abs(weights)
+    for part, rows in model.parts:
+        if isinstance(part, Cone):
+            # The entries of a cone's multiplier are computed together, and share their errors.
+            weights[rows] = part.references(part.offset, weights[rows])
     terms = _balanced(model, weights)
-    errors, found = np.abs(weights) * rounding_of(model.lengths), np.zeros(model.n)
+    errors, found = weights * rounding_of(model.lengths), np.zeros(model.n)
     if not ((terms > 0) & (terms <= errors.max(initial=0.0))).any():
         return terms
     sample = model.operator.coefficients(private_rng())

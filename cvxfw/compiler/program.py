@@ -74,6 +74,8 @@ class Compiler:
     It holds no reference to the problem, so that it can be kept in a weak dictionary.
     """
 
+    #: Whether new variables stand for nested atoms that hide a domain or a kink.
+    is_epigraph_form: bool = False
     _constants: Constants = field(default_factory=Constants)
     #: For the model without the plain numbers that it does not see.
     _narrow: Constants = field(default_factory=Constants)
@@ -105,7 +107,9 @@ class Compiler:
     def _compile(self, problem: cp.Problem, guards: tuple[Guard, ...]) -> Program:
         constants = self._constants
         source, atoms = constants.cached(
-            "atoms", bounds_key(self._bounded), lambda: _sorted(problem, self._objective, constants)
+            "atoms",
+            bounds_key(self._bounded),
+            lambda: _sorted(problem, self._objective, constants, self.is_epigraph_form),
         )
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         while True:
@@ -195,10 +199,10 @@ def _limit_entries(stated: Statements) -> list[cp.Expression]:
 
 
 def _sorted(
-    problem: cp.Problem, objective: cp.Expression, constants: Constants
+    problem: cp.Problem, objective: cp.Expression, constants: Constants, is_epigraph_form: bool
 ) -> tuple[Sorted, list[SmoothnessPass]]:
     """With the atoms of the objective, and of each limit."""
-    source = sort_problem(problem, objective, constants)
+    source = sort_problem(problem, objective, constants, is_epigraph_form)
     stated, obstacles = source.statements, source.obstacles
     roots = [source.objective, *_limit_entries(stated)]
     atoms = [SmoothnessPass(root, constants) for root in roots]

@@ -172,20 +172,27 @@ def scaled_variable(node: cp.Expression, constants: Constants) -> tuple[cp.Varia
     """V and c, if the node is c · V for a real number c."""
     if isinstance(node, cp.Variable):
         return node, 1.0
+    if (scaled := scaled_argument(node, constants)) is None:
+        return None
+    found = scaled_variable(scaled[0], constants)
+    return found and (found[0], scaled[1] * found[1])
+
+
+def scaled_argument(
+    node: cp.Expression, constants: Constants
+) -> tuple[cp.Expression, float] | None:
+    """E and c, if the node's own atom multiplies its argument E by a real number c."""
     if type(node) is NegExpression:
-        arg, multiple = node.args[0], -1.0
-    elif type(node) in (cp.multiply, DivExpression):
+        return node.args[0], -1.0
+    if type(node) in (cp.multiply, DivExpression):
         constant, arg = node.args[::-1] if type(node) is DivExpression else split_product(node)
         if arg.shape != node.shape or (type(constant) is not Promote and constant.size > 1):
             return None
         number = collapsed(constants.dense(constant)).item()
         if number.imag or (not number and type(node) is DivExpression):
             return None
-        multiple = 1 / number.real if type(node) is DivExpression else number.real
-    else:
-        return None
-    found = scaled_variable(arg, constants)
-    return found and (found[0], multiple * found[1])
+        return arg, 1 / number.real if type(node) is DivExpression else number.real
+    return None
 
 
 def nuclear_argument(node: cp.Expression, constants: Constants) -> tuple[cp.Variable, float] | None:

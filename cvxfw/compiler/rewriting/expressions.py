@@ -14,7 +14,7 @@ from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.patterns import has_all_entries
 from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
-from cvxfw.compiler.objective.rules import MEANS, NORMS, POWERS, SMOOTH_RULES, rule_for
+from cvxfw.compiler.objective.rules import MEANS, NORMS, POWERS, SMOOTH_RULES, Domain, rule_for
 from cvxfw.compiler.objective.smoothness import flattens, is_smooth_here
 from cvxfw.compiler.rewriting.epigraphs import CONIC_RULES, KINK_RULES, Epigraph, self_adjointness
 from cvxfw.compiler.rewriting.normal_forms import as_hinge, normal_form
@@ -33,10 +33,16 @@ class Place(Enum):
 
 
 class Rewriter:
-    """`pending` gains the constraints on new variables. `kinks` lists those that it has met."""
+    """`pending` gains the constraints on new variables. `kinks` lists those that it has met.
 
-    def __init__(self, constants: Constants) -> None:
-        self._constants = constants
+    Nested atoms are differentiated as they stand, which is fast but knows neither the domain of
+    the outer atom nor the kink of an inner 2-norm. `has_hidden_edges` says whether there are such.
+    In epigraph form, new variables stand for those inner atoms.
+    """
+
+    def __init__(self, constants: Constants, is_epigraph_form: bool = False) -> None:
+        self._constants, self._is_epigraph_form = constants, is_epigraph_form
+        self.has_hidden_edges = False
         self.pending: list[cp.Constraint] = []
         self.kinks: list[cp.Expression] = []
         self.replaced: list[cp.Expression] = []
@@ -81,6 +87,7 @@ class Rewriter:
         is_open_norm = kind in NORMS and node.p == 2 and not is_flat and self._is_kink(node, place)
         if not is_open_norm and is_smooth_here(node, is_flat, constants):
             below = Place.NESTED if place is Place.OUTERMOST else place
+            node = self._with_plain_domains(node)
             flat = [k == 0 and flattens(node, constants) for k in range(len(node.args))]
             return with_args(node, list(map(self.rewritten, node.args, [below] * len(flat), flat)))
         if (simpler := normal_form(node)) is None and kind not in KINK_RULES:
@@ -100,10 +107,29 @@ class Rewriter:
 
     def _is_kink(self, norm: cp.Expression, place: Place) -> bool:
         """In the objective, a 2-norm has its own projection, or is differentiated as it stands."""
-        return place in (Place.LIMIT, Place.LIMITS) or any(
+        if place in (Place.LIMIT, Place.LIMITS) or any(
             type(leaf) not in SMOOTH_RULES and not is_smooth_here(leaf, True, self._constants)
             for leaf in leaves(norm.args[0])
-        )
+        ):
+            return True
+        is_nested = place is Place.NESTED or not is_linear(norm.args[0])
+        self.has_hidden_edges |= is_nested
+        return is_nested and self._is_epigraph_form
+
+    def _with_plain_domains(self, node: cp.Expression) -> cp.Expression:
+        """In epigraph form, a variable stands for each argument with a domain, unless affine."""
+        if all(map(is_linear, node.args)):
+            return node
+        domains = rule_for(node, self._constants).domains
+        is_hidden = [
+            domains.get(k) is Domain.POSITIVE and not is_linear(arg)
+            for k, arg in enumerate(node.args)
+        ]
+        self.has_hidden_edges |= any(is_hidden)
+        if not (self._is_epigraph_form and any(is_hidden)):
+            return node
+        pairs = zip(node.args, is_hidden, strict=True)
+        return with_args(node, [self._affine(arg) if hides else arg for arg, hides in pairs])
 
     def _affine(self, arg: cp.Expression) -> cp.Expression:
         """The DCP rules let a variable stand for an argument that it bounds on the right side."""

@@ -1,11 +1,15 @@
-"""Kinks that are other kinks in disguise, written through `abs`, `maximum` and `max`."""
+"""One spelling for expressions that have several, such as kinks that are `abs` or `max`."""
 
 import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
 
+from cvxfw.compiler.affine.builder import scaled_argument, scaled_variable
 from cvxfw.compiler.affine.indexing import reduced_axes
 from cvxfw.compiler.affine.loops import ENTRY_BY_ENTRY, with_args
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.domain.summands import summands
+from cvxfw.compiler.rounding import CANCELLED
 
 
 def normal_form(node: cp.Expression) -> cp.Expression | None:
@@ -33,6 +37,52 @@ def as_hinge(node: cp.Expression, constants: Constants) -> cp.Expression:
     if second.is_constant() and first.shape == node.shape and not constants.dense(second).any():
         return node
     return second + cp.maximum(first - second, 0)
+
+
+def without_adjoints(matrix: cp.Expression, constants: Constants) -> cp.Expression:
+    """An expression with the same Hermitian part, which is all that `>>` reads.
+
+    Summands such as V.T and (V + V.H) / 2 become multiples of V, which can then be a PSD block.
+    """
+    terms = [(sign, term, _hermitian_multiple(term, constants)) for sign, term in summands(matrix)]
+    found = [(sign, term, own) for sign, term, own in terms if own and own[0].shape == matrix.shape]
+    variables = {own[0].id: own[0] for _, _, own in found}
+    if len(found) == len(variables) and all(scaled_variable(own[1], constants) for own in found):
+        return matrix
+    taken = {id(term) for _, term, _ in found}
+    parts = [term if sign > 0 else -term for sign, term, _ in terms if id(term) not in taken]
+    for key, variable in variables.items():
+        multiple = _total([sign * own[1] for sign, _, own in found if own[0].id == key])
+        parts.append(variable if multiple == 1 else multiple * variable)
+    return AddExpression(parts) if len(parts) > 1 else parts[0]
+
+
+def _hermitian_multiple(
+    node: cp.Expression, constants: Constants
+) -> tuple[cp.Variable, float] | None:
+    """V and c, if the node is a matrix with the same Hermitian part as c · V."""
+    if node.ndim != 2 or node.is_constant():
+        return None
+    if isinstance(node, cp.Variable):
+        return node, 1.0
+    if type(node) is AddExpression:
+        parts = [own for arg in node.args if (own := _hermitian_multiple(arg, constants))]
+        is_one = len(parts) == len(node.args) and len({own[0].id for own in parts}) == 1
+        return (parts[0][0], _total([own[1] for own in parts])) if is_one else None
+    if type(node) is cp.transpose and node.axes is None:
+        inner = node.args[0]
+        if node.is_complex() and type(inner) is not cp.conj:
+            return None
+        return _hermitian_multiple(inner.args[0] if type(inner) is cp.conj else inner, constants)
+    if (scaled := scaled_argument(node, constants)) is None:
+        return None
+    found = _hermitian_multiple(scaled[0], constants)
+    return found and (found[0], scaled[1] * found[1])
+
+
+def _total(multiples: list[float]) -> float:
+    total = sum(multiples)
+    return total if abs(total) > CANCELLED * sum(map(abs, multiples)) else 0.0
 
 
 def entry_of(node: cp.Expression, key: tuple[int, ...]) -> cp.Expression:

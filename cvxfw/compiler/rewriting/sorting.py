@@ -26,12 +26,12 @@ from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Limits, Relation, Statements
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
-from cvxfw.compiler.objective.rules import NORMS, POWERS
+from cvxfw.compiler.objective.rules import MEANS, NORMS, POWERS, rule_for
 from cvxfw.compiler.objective.separable import is_euclidean_norm
 from cvxfw.compiler.rewriting.elimination import eliminated
 from cvxfw.compiler.rewriting.epigraphs import SelfAdjointness, three_dimensional_cone
 from cvxfw.compiler.rewriting.expressions import Place, Rewriter
-from cvxfw.compiler.rewriting.normal_forms import entry_of
+from cvxfw.compiler.rewriting.normal_forms import entry_of, without_adjoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,14 @@ class Sorted:
     kinks: list[cp.Expression]
     replaced: list[cp.Expression]
     obstacles: list[str]
+    #: As for the `Rewriter`.
+    has_hidden_edges: bool
 
 
-def sort_problem(problem: cp.Problem, objective: cp.Expression, constants: Constants) -> Sorted:
-    rewriter = Rewriter(constants)
+def sort_problem(
+    problem: cp.Problem, objective: cp.Expression, constants: Constants, is_epigraph_form: bool
+) -> Sorted:
+    rewriter = Rewriter(constants, is_epigraph_form)
     objective = rewriter.rewritten(objective, Place.OUTERMOST)
     kinks, replaced = list(rewriter.kinks), list(rewriter.replaced)
     sorter, variables = _Sorter(rewriter, constants), {v.id: v for v in problem.variables()}
@@ -68,7 +72,7 @@ def sort_problem(problem: cp.Problem, objective: cp.Expression, constants: Const
     if not obstacles:
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         objective = eliminated(objective, sign, found, constants)
-    return Sorted(objective, found, kinks, replaced, obstacles)
+    return Sorted(objective, found, kinks, replaced, obstacles, rewriter.has_hidden_edges)
 
 
 class _Sorter:
@@ -81,7 +85,8 @@ class _Sorter:
         if has_too_many_axes(constraint):
             self._rewriter.obstacles.append(obstacle(constraint))
         elif kind is PSD:
-            found.semidefinite.append(Statement(self._linear(constraint.args[0]), owner))
+            matrix = without_adjoints(self._linear(constraint.args[0]), self._constants)
+            found.semidefinite.append(Statement(matrix, owner))
         elif kind in (Equality, Zero):
             found.relations.append(Relation(self._linear(constraint.expr), True, owner))
         elif kind is SelfAdjointness:
@@ -114,6 +119,9 @@ class _Sorter:
             return node
         if type(node) in POWERS and self._constants.number(node.p) == 1:
             return self._linear(node.args[0])
+        if type(node) in MEANS and np.count_nonzero(node.w) == 1:
+            (only,) = rule_for(node, self._constants).arguments
+            return self._linear(cp.reshape(only, node.shape, order="C"))
         if type(node) in AFFINE_RULES:
             return with_args(node, list(map(self._linear, node.args)))
         self._rewriter.obstacles.append(
