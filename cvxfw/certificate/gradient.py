@@ -9,7 +9,6 @@ import numpy as np
 
 from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, row_norms
 from cvxfw.certificate.sizes import rounding_of
-from cvxfw.model.cones import Cone
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
@@ -29,9 +28,7 @@ def gradient_terms(model: Model, weights: Array, share: float) -> Array:
     """
     weights = np.abs(weights)
     for part, rows in model.parts:
-        if isinstance(part, Cone):
-            # The entries of a cone's multiplier are computed together, and share their errors.
-            weights[rows] = part.references(part.offset, weights[rows])
+        weights[rows] = part.multiplier_terms(weights[rows])
     terms = _balanced(model, weights)
     errors, found = weights * rounding_of(model.lengths), np.zeros(model.n)
     if not ((terms > 0) & (terms <= errors.max(initial=0.0))).any():

@@ -21,6 +21,9 @@ class Cone(Dualized):
         lengths = self.references(c, np.abs(direction))
         return np.where(np.abs(self.violation(direction)) <= _ROUNDING * lengths, 0.0, np.inf)
 
+    def multiplier_terms(self, sizes: Array) -> Array:
+        return self.references(self.offset, sizes)
+
     def is_loose(self) -> Array:
         """The constants of a cone that holds X = 0 are room. Otherwise they ask for something."""
         return ~self.references(self.offset, np.abs(self.violation(self.offset))).astype(bool)

@@ -141,6 +141,9 @@ class Maxima(WithRadii):
     def admissible(self, multipliers: Array) -> Array:
         return onto_simplex(multipliers.reshape(len(self.radii), -1), self.radii[:, None]).ravel()
 
+    def multiplier_terms(self, sizes: Array) -> Array:
+        return np.maximum(sizes, self._spread(self.radii / self._counts))
+
     def recession(self, c: Array, direction: Array) -> Array:
         rates, top = np.zeros(len(c)), direction.reshape(len(self.radii), -1).argmax(axis=1)
         rates[self.starts + top] = self.radii * direction[self.starts + top]

@@ -85,6 +85,13 @@ class Dualized:
         """The nearest multipliers at which the conjugate is finite."""
         return multipliers
 
+    def multiplier_terms(self, sizes: Array) -> Array:
+        """What the error of each multiplier is measured against, given their absolute values.
+
+        Those that one projection computes together share their errors.
+        """
+        return sizes
+
     def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
         """A symmetric map to small changes of the multipliers, each relative to their own size.
 
