@@ -83,14 +83,15 @@ class _Plan:
         self._is_small = is_small(nodes)
 
     def objection(self, result: Result, share: float, budget: float) -> str:
-        point = {}
-        for variable in self.variables:
-            if (value := leaf_value(variable)) is not None:
-                if not np.isfinite(value).all():
-                    return f"The variable {variable.name()} has entries that are not finite."
-                point[id(variable)] = value
+        found = ((variable, leaf_value(variable)) for variable in self.variables)
+        point = {id(variable): value for variable, value in found if value is not None}
         factors = {id(variable): factor for variable, factor in result.factors.items()}
         audit = _Audit(self, result, share, point, factors)
+        for variable in (own for own in self.variables if id(own) in point):
+            # A matrix that agrees with its factor is finite, which spares a pass over it.
+            is_known = audit.values.factor_of(variable) is not None
+            if not (is_known or np.isfinite(point[id(variable)]).all()):
+                return f"The variable {variable.name()} has entries that are not finite."
         return next(audit.objections(None if self._is_small else budget), "")
 
 

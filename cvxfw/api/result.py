@@ -53,8 +53,8 @@ class Result(Viewable):
         means that the rank is stable under small changes of the data. NaN at full rank, and an
         estimate from above where the gradient is not formed as a matrix.
     trace_bound : float
-        The trace, or the bound on it, over which `gap` holds. The solver chooses it if the
-        problem states none.
+        The trace, or the bound on it, over which `gap` holds. If the problem states none, it is
+        the bound that a penalty implies, or else twice the answer's trace.
     stop_reason : str
         One of `converged`, `max_iters`, `time_limit`, `callback`, `interrupted`, `stalled`,
         `infeasible`, `unbounded`, `trace_grows` and `contradicted`.
