@@ -54,10 +54,12 @@ def rounding_of_value(sizes: Sizes, verdict: Verdict) -> float:
 
     def effect(errors: Array) -> float:
         change = float(rates @ errors)
-        if change <= verdict.tolerance:
-            return change
-        # Next to the edge of a domain the slope explodes, and the true change is far smaller.
-        return min(change, abs(objective.evaluate(z - np.sign(slope) * errors)[0] - value))
+        if change > verdict.tolerance:
+            # Next to the edge of a domain the slope explodes, and the true change is far smaller.
+            change = min(change, abs(objective.evaluate(z - np.sign(slope) * errors)[0] - value))
+        # At a kink the multiplier may be zero, and the change is not.
+        kinks = ((part, z[rows] + part.offset, errors[rows]) for part, rows in model.parts)
+        return max(change, sum(part.value(c + move) - part.value(c) for part, c, move in kinks))
 
     floor = effect(ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
     # Where the objective's own terms vanish, only the rest of the answer gives it a scale.

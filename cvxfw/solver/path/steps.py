@@ -29,8 +29,8 @@ class PathTuning:
     cheap: float = 6e9
     #: Beyond that, the factor gets this share of the path's work first. Kinks favour the path.
     composite_share: float = 0.3
-    #: Plain variables have no barrier. They are damped as if one stood this many sizes away, which
-    #: keeps the steps finite where they are redundant.
+    #: Along a line on which the objective is flat, the barriers would push a plain variable u away
+    #: without end. The term gap · log(R² + u²) / 2 holds it back, with R this many times its size.
     plain_reach: float = 1e2
     #: A guess that gets less far than this is scaled down before it corrects the step. Its square
     #: would swamp all else.
@@ -181,8 +181,8 @@ class _Path:
         moving[size:] += rows.direct.T
         moving, rising = cones.shrunk(moving), self._rising()
         curved, mu = self._curved(slope), gap / self._degree
-        sizes = TUNING.plain_reach * np.maximum(rows.table.scales, np.abs(self._plain))
-        diagonal = np.r_[np.ones(size), mu**0.5 / sizes]
+        holding = gap / ((TUNING.plain_reach * rows.table.scales) ** 2 + self._plain**2)
+        diagonal = np.r_[np.ones(size), np.sqrt(holding)]
         system = EpigraphSystem(diagonal, curved, moving.T, scaled[rows.equalities.rows], rising)
         stationarity = slope @ scaled - np.r_[blocks.point, cones.dual @ rows.direct]
         owners, count = rows.owners[self._owned], len(rows.costs)
@@ -197,6 +197,7 @@ class _Path:
             dual_share, rest = 1.0 if self._is_curved else share, in_cones - share * lag
             right = -dual_share * stationarity
             right[:size] += in_blocks
+            right[size:] -= (1 - share) * holding * self._plain
             x, t, y, moved = system.solve(right, -dual_share * underpaid, rest, -share * violation)
             slack = share * lag + moved
             both = np.array([x[:size], in_blocks - x[:size]]), np.array([slack, in_cones - slack])
