@@ -1,6 +1,7 @@
 """What CVXPY and Clarabel say of a model, without cvxfw."""
 
 from contextlib import suppress
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -40,9 +41,17 @@ def evaluated(problem: cp.Problem, undefined: float = 0.0) -> tuple[float, float
             distance = np.abs(dense(variable.project(value)) - value).max()
             worst = max(worst, distance / (1 + np.abs(value).max()))
     try:
-        return float(np.real(problem.objective.value)), worst
+        with patch.object(cp.tr_inv, "numeric", _trace_of_inverse):
+            return float(np.real(problem.objective.value)), worst
     except Exception:
         return np.nan, worst
+
+
+def _trace_of_inverse(_: cp.Expression, values: list[np.ndarray]) -> float:
+    """CVXPY's own value drops the imaginary part of a Hermitian matrix."""
+    matrix = dense(values[0])
+    eigenvalues = np.linalg.eigvalsh((matrix + matrix.conj().T) / 2)
+    return float((1 / eigenvalues).sum()) if eigenvalues[0] > 0 else np.inf
 
 
 def _summands(expression: cp.Expression) -> list[cp.Expression]:

@@ -166,8 +166,12 @@ def _solve_in_domains(
     start: Array | None = None,
     multipliers: Array | None = None,
 ) -> tuple[Program, Solution]:
-    """An atom's hidden constraint, as x ≥ 0 in x³, is added only if the answer violates it."""
-    enforced: tuple[Guard, ...] = ()
+    """An atom's hidden constraint, as x ≥ 0 in x³, is added only if the answer violates it.
+
+    Several variables need multipliers anyway, so that there it is added at once.
+    """
+    enforced: tuple[Guard, ...] = program.hidden_guards() if program.cone.matrix is None else ()
+    program = compiler.compile(problem, enforced) if enforced else program
     while True:
         solution = session.solve(program.model, start, multipliers, program.cone.coning.tidied)
         if solution.stop not in (Stop.CONVERGED, Stop.STALLED, Stop.UNBOUNDED, Stop.TRACE_GROWS):

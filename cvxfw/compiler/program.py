@@ -62,6 +62,10 @@ class Program:
             forms += own.weighted_forms(slope[first:], slope[first - 1])
         return [*forms, (self.constraints.form, multipliers)]
 
+    def hidden_guards(self) -> tuple[Guard, ...]:
+        functions = [self.objective, *(own for own, _ in self.limits)]
+        return tuple(guard for own in functions for guard in own.hidden_guards())
+
     def violated_guards(self, z: Array) -> list[Guard]:
         functions = [(self.objective, 0), *self.limits]
         return [guard for own, first in functions for guard in own.violated_guards(z[first:])]

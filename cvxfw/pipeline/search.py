@@ -24,7 +24,7 @@ from cvxfw.records import Refinement, Step, Stop
 from cvxfw.reductions.trace import UnitTrace
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.events import Contradiction, Descent, Event
-from cvxfw.solver.interior import interior_point
+from cvxfw.solver.interior import interior_point, is_on_edge
 from cvxfw.solver.loop import Loop, Outcome
 from cvxfw.solver.multipliers import Estimate, minimise_with_multipliers
 from cvxfw.solver.refinement.by_lbfgs import step_cost
@@ -133,7 +133,10 @@ class Search:
         if given is not None:
             given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
         point = first_point(model.objective, given, settings)
-        if (point := point or interior_point(model, settings)) is None:
+        # Under multipliers, a start on the edge of a domain can stay there.
+        if point is None or (given is None and model.dualized and is_on_edge(model, point)):
+            point = interior_point(model, settings) or point
+        if point is None:
             return None
         if settings.beta is not None:
             stretch = (unit.total or 1.0) * self._congruence.stretch**2

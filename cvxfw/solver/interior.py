@@ -4,7 +4,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxfw.arrays import gaussian
+from cvxfw.arrays import Array, gaussian
 from cvxfw.model.model import Model
 from cvxfw.model.point import Point
 from cvxfw.model.requirements import shortfall_term
@@ -15,8 +15,21 @@ from cvxfw.solver.settings import Figures, Settings, Target
 
 #: The distances from the domain's edge that are tried in turn, and the iterations for each.
 _MARGINS, _MOST_ITERATIONS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 30
+#: An argument that is this share of its usual size from the edge may be a rounded zero.
+_EDGE = 1e-13
 #: The search has full rank up to this order, and the given rank beyond it.
 _LARGEST_FULL, _RANK = 300, 16
+
+
+def is_on_edge(model: Model, point: Point) -> bool:
+    """Whether the point lies inside a domain by rounding error alone."""
+    margins = ((own, _EDGE * own.magnitude(_typical(model))) for own in model.requirements)
+    return any(own.shortfall(point.z, margin).any() for own, margin in margins)
+
+
+def _typical(model: Model) -> Array:
+    """The size of each measurement near I/n, which at I/n itself may cancel."""
+    return np.asarray(np.abs(model.objective.center) + model.lengths / model.n)
 
 
 def interior_point(model: Model, settings: Settings) -> Point | None:
@@ -24,7 +37,7 @@ def interior_point(model: Model, settings: Settings) -> Point | None:
     objective, n = model.objective, model.n
     factor = gaussian(settings.rng, (n, n if n <= _LARGEST_FULL else _RANK), model.is_complex)
     for margin in _MARGINS if model.requirements else ():
-        term = shortfall_term(model.requirements, objective.center, margin)
+        term = shortfall_term(model.requirements, _typical(model), margin)
 
         def needed(point: Point, margin: float = margin) -> float:
             """Met once the margin is nearly kept, or once the gap shows that it cannot be."""

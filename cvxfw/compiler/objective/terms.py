@@ -85,6 +85,10 @@ class CompiledObjective:
         linear = slope[:1] if self._first_row else np.array([weight])
         return [(self._root.form, linear), (self._arguments.form, self._by_form_row(slope))]
 
+    def hidden_guards(self) -> list[Guard]:
+        """The domains beyond which the terms are extended, so that the solver may leave them."""
+        return [own for own in self._arguments.guards if own.domain is Domain.NONNEGATIVE]
+
     def violated_guards(self, z: Array) -> list[Guard]:
         """The domains that the terms do not enforce themselves, and that the point has left."""
         if not self._arguments.guards:

@@ -31,7 +31,8 @@ class PathTuning:
     composite_share: float = 0.3
     #: Along a line on which the objective is flat, the barriers would push a plain variable u away
     #: without end. The term gap · log(R² + u²) / 2 holds it back, with R this many times its size.
-    plain_reach: float = 1e2
+    #: The term gap · log(R + trace) does so for the blocks.
+    reach: float = 1e2
     #: A guess that gets less far than this is scaled down before it corrects the step. Its square
     #: would swamp all else.
     trusted_guess: float = 0.5
@@ -132,6 +133,7 @@ class _Path:
         self._plain = np.zeros(len(rows.table.scales))
         self._plain[: model.partition.plain] = model.partition.plain_values(start)
         self._place(Cones(square_blocks(model, start, 1.0)))
+        self._reach = np.inf if model.trace.is_equality else TUNING.reach * (self.z[-1] or 1.0)
         scales = np.abs(self.z) + rows.sizes
         for part, own in self._limits:
             scales[own.start] = part.references(self.z[own], scales[own])[0]
@@ -181,8 +183,11 @@ class _Path:
         moving[size:] += rows.direct.T
         moving, rising = cones.shrunk(moving), self._rising()
         curved, mu = self._curved(slope), gap / self._degree
-        holding = gap / ((TUNING.plain_reach * rows.table.scales) ** 2 + self._plain**2)
-        diagonal = np.r_[np.ones(size), np.sqrt(holding)]
+        holding = gap / ((TUNING.reach * rows.table.scales) ** 2 + self._plain**2)
+        diagonal, pressure = (
+            np.r_[np.ones(size), np.sqrt(holding)],
+            gap / (self._reach + self.z[-1]),
+        )
         system = EpigraphSystem(diagonal, curved, moving.T, scaled[rows.equalities.rows], rising)
         stationarity = slope @ scaled - np.r_[blocks.point, cones.dual @ rows.direct]
         owners, count = rows.owners[self._owned], len(rows.costs)
@@ -197,6 +202,7 @@ class _Path:
             dual_share, rest = 1.0 if self._is_curved else share, in_cones - share * lag
             right = -dual_share * stationarity
             right[:size] += in_blocks
+            right[:size] -= (1 - share) * pressure * scaled[-1, :size]
             right[size:] -= (1 - share) * holding * self._plain
             x, t, y, moved = system.solve(right, -dual_share * underpaid, rest, -share * violation)
             slack = share * lag + moved
