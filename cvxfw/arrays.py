@@ -13,6 +13,9 @@ Matrix: TypeAlias = Array | sp.sparray
 Traced: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
+#: A number is taken for rounding error only beside others of up to this size. Beside 1e15, a
+#: number 1 is still meant.
+LARGEST_ROUNDED = 1e3
 
 #: The largest dense matrix that we build on the user's behalf.
 DENSE_BYTES = 2 * 10**9

@@ -21,8 +21,8 @@ from cvxfw.spectrum.choice import Clock
 PSD_SHARE = 1e-13
 #: Its constant must be this share of the constants that were added up in it.
 _MARGIN = 1e-8
-#: Where all constants are tiny, they may be what rounding left of data of this size.
-_LEAST_SIZE = 1e-2
+#: Numbers in this range are what rounding leaves of a zero among data near 1.
+_NOISE = 1e-18, 1e-14
 #: A bound may be loose, so that it shows the size of the data only up to this.
 _LARGEST_BOUND = 1.0
 #: The error of a face is taken for matrices of this many times the size of the data.
@@ -45,7 +45,10 @@ def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: Fals
 
 def surplus(model: Model, weights: Array) -> float:
     """The combination's constant, less the margin for rounding in the data."""
-    margin = _MARGIN * model.sides + DATA_ROUNDING * _data_size(model) * model.lengths
+    # A row may be all that rounding left of coefficients like those of the other rows.
+    longest = model.lengths[model.constraint_rows].max(initial=0.0)
+    lengths = model.lengths + _NOISE[1] / DATA_ROUNDING * min(longest, 1.0) * (model.lengths > 0)
+    margin = _MARGIN * model.sides + DATA_ROUNDING * _data_size(model) * lengths
     return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
 
 
@@ -77,4 +80,5 @@ def _margin(model: Model, face: ProvenFace, weights: Array) -> float:
 def _data_size(model: Model) -> float:
     bounds = quotient(model.sides, model.lengths).max(initial=0.0)
     bounds = max(bounds, model.trace.bound if model.trace.is_stated else 0.0)
-    return max(demanded_size(model), min(float(bounds), _LARGEST_BOUND), _LEAST_SIZE)
+    size = max(demanded_size(model), min(float(bounds), _LARGEST_BOUND))
+    return 1.0 if _NOISE[0] <= size <= _NOISE[1] else size

@@ -14,9 +14,14 @@ import numpy as np
 from cvxfw.arrays import EPS, Array
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
-from cvxfw.certificate.reach import REACH, slope_terms, trace_penalty, weighted_trace
+from cvxfw.certificate.reach import LOOSE, REACH, slope_terms, trace_penalty, weighted_trace
 from cvxfw.certificate.sizes import Sizes
-from cvxfw.certificate.tolerance import Tolerances, is_exact_fit, rounding_of_value
+from cvxfw.certificate.tolerance import (
+    Tolerances,
+    is_exact_fit,
+    rounding_of_value,
+    violation_excess,
+)
 from cvxfw.certificate.verdict import CLOSE, Verdict
 from cvxfw.model.evidence import Candidate, Dual, Spectrum
 from cvxfw.model.model import Model
@@ -112,9 +117,10 @@ def _with_gap(case: _Case, point: Verdict) -> Verdict:
         return _tested(case, _within_trace(case, point, lagrangian, known))
     if model.trace.root is None and (penalty := trace_penalty(model)):
         implied = min((point.value - model.constant) / penalty, model.trace.bound)
-        known = known if known and known.metric is None else None
-        verdict = _within_trace(case, replace(point, trace_bound=implied), lagrangian, known)
-        return replace(_tested(case, verdict), lowest=0.0)
+        if not 0 < LOOSE * point.trace_bound < implied:
+            known = known if known and known.metric is None else None
+            verdict = _within_trace(case, replace(point, trace_bound=implied), lagrangian, known)
+            return replace(_tested(case, verdict), lowest=0.0)
     return replace(_within_reach(case, point, lagrangian, known), lowest=0.0)
 
 
@@ -223,15 +229,20 @@ def _are_same(model: Model, first: Array, second: Array) -> bool:
 
 
 def _tested(case: _Case, verdict: Verdict) -> Verdict:
-    """With the objection to its gap, if there is one."""
-    gap, tolerance, objections = verdict.gap, verdict.tolerance, [verdict.objection]
-    if not gap <= tolerance and case.tolerances.eps_abs is None:
-        tolerance = max(tolerance, rounding_of_value(case.sizes, verdict))
-    if not gap <= tolerance:
+    """With the objections to its gap, and to what its violation may be worth."""
+    gap, tiny, objections = verdict.gap, np.finfo(float).tiny, [verdict.objection]
+    is_weighed = verdict.infeasibility > 0 and verdict.excess <= 1 and verdict.slope.size
+    worth = violation_excess(case.sizes, verdict) if is_weighed else 0.0
+    if not (gap <= verdict.tolerance and worth <= 1) and case.tolerances.eps_abs is None:
+        floor = rounding_of_value(case.sizes, verdict)
+        verdict = replace(verdict, tolerance=max(verdict.tolerance, floor))
+        worth = worth and violation_excess(case.sizes, verdict)
+    if not gap <= (tolerance := verdict.tolerance):
         objections.insert(0, f"The gap is {gap:.2e}, against a tolerance of {tolerance:.2e}.")
-    excess = max(verdict.excess, gap / max(tolerance, np.finfo(float).tiny))
-    objection = " ".join(filter(None, objections))
-    return replace(verdict, objection=objection, excess=excess, tolerance=tolerance)
+    elif not worth <= 1:
+        objections.append("The objective is too sensitive to the violation that is left.")
+    excess = max(verdict.excess, gap / max(tolerance, tiny), worth)
+    return replace(verdict, objection=" ".join(filter(None, objections)), excess=excess)
 
 
 def _as_exact_fit(case: _Case, point: Verdict) -> Verdict | None:

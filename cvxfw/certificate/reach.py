@@ -20,6 +20,8 @@ from cvxfw.model.model import Model
 
 #: The gap covers matrices up to this many times the answer's trace.
 REACH = 2.0
+#: An implied bound this many times that reach would multiply the rounding error of the gradient.
+LOOSE = 1e4
 
 
 def trace_penalty(model: Model) -> float:

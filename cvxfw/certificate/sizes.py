@@ -15,14 +15,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, quotient, row_norms
+from cvxfw.arrays import LARGEST_ROUNDED, Array, quotient, row_norms
 from cvxfw.model.model import Model
 from cvxfw.operators.base import Operator
 
 #: Computed data are trusted to this share of their largest entries.
 DATA_ROUNDING = 1e-13
-#: That error stops growing at entries of this size. Beside 1e15, a number 1 is still meant.
-_LARGEST_ROUNDED = 1e3
 #: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
 #: The floor is an error that is allowed at this tolerance, which is the default.
@@ -40,7 +38,7 @@ def row_sizes(operator: Operator, factor: Array) -> Array:
 
 def rounding_of(sizes: Array | float) -> Array:
     """What rounding may leave of a zero among numbers of these sizes."""
-    return np.asarray(DATA_ROUNDING * np.minimum(sizes, _LARGEST_ROUNDED))
+    return np.asarray(DATA_ROUNDING * np.minimum(sizes, LARGEST_ROUNDED))
 
 
 def demanded_size(model: Model) -> float:
@@ -105,9 +103,26 @@ class Sizes:
 
     def infeasibility(self) -> float:
         """The largest violation of a constraint, relative to its constant and its terms."""
-        model, rows = self.model, self.model.constraint_rows
-        if not (violation := np.abs(model.violation(self.z))).any():
+        if not self._violation.any():
             return 0.0
-        by_row = model.sides[rows] + self.counted[rows] + self.floor[rows] / _USUAL_TOLERANCE
-        references = np.maximum(by_constraint(model, self.z, by_row), np.finfo(float).tiny)
-        return float((violation / references).max())
+        return float(self._relative(self.floor / _USUAL_TOLERANCE).max())
+
+    def violations(self) -> tuple[float, float]:
+        """The largest relative violation that needs no floor, and the largest that does.
+
+        The second is the distance by which the entries of X miss the constraint.
+        """
+        relative = self._relative(np.zeros(len(self.z)))
+        needs_floor = (relative > _USUAL_TOLERANCE) & (self.floor[self.model.constraint_rows] > 0)
+        distances = quotient(self._violation, self.model.lengths[self.model.constraint_rows])
+        return relative[~needs_floor].max(initial=0.0), distances[needs_floor].max(initial=0.0)
+
+    @cached_property
+    def _violation(self) -> Array:
+        return np.abs(self.model.violation(self.z))
+
+    def _relative(self, added: Array) -> Array:
+        model, rows = self.model, self.model.constraint_rows
+        by_row = model.sides[rows] + self.counted[rows] + added[rows]
+        references = by_constraint(model, self.z, by_row)
+        return np.asarray(self._violation / np.maximum(references, np.finfo(float).tiny))

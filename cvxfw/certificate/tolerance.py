@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, private_rng
+from cvxfw.arrays import Array, norm, private_rng
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.verdict import Verdict
 
@@ -17,6 +17,10 @@ _EXACT_FIT = 1e-8
 _OPAQUE_FIT = 3e-7
 #: No value or gap above this is taken for zero, however large the coefficients are.
 _LARGEST_ZERO = 1e-8
+#: A value that rounding leaves less sure than this, outright and as a share, is not called optimal.
+_LARGEST_FLOOR = 1e-4
+#: The violation of a constraint may be worth this many tolerances, by a rough estimate.
+_WORTH = 20.0
 #: A face that is known to rounding is tilted by the root of that. The floor allows this share of
 #: the objective's terms for it.
 _TILT = 1e-7
@@ -62,16 +66,34 @@ def rounding_of_value(sizes: Sizes, verdict: Verdict) -> float:
         return max(change, sum(part.value(c + move) - part.value(c) for part, c, move in kinks))
 
     floor = effect(ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
-    # Where the objective's own terms vanish, only the rest of the answer gives it a scale.
+    # Where the objective's own terms vanish, a stated trace or the multipliers give it a scale.
     zero = min(effect(ROUNDING * model.n**0.5 * sizes.largest * model.lengths), _LARGEST_ZERO)
+    if verdict.trace_bound < model.trace.bound or not model.trace.is_stated:
+        zero = min(zero, ROUNDING * float(np.abs(slope) @ (sizes.counted + model.sides)))
     if min(abs(value), abs(verdict.value)) <= zero:
         floor += zero
     floor += min(2 * verdict.face_margin, _TILT * float(rates @ sizes.counted))
+    floor = min(floor, _LARGEST_FLOOR * max(abs(verdict.value), 1.0))
     if not any(term.is_opaque for term in model.terms):
         return floor
     move = _OPAQUE_FIT * sizes.counted * private_rng().choice([-1, 1], len(z))
     rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0] - 2 * value
     return max(floor, rise) if abs(verdict.value) <= rise < np.inf else floor
+
+
+def violation_excess(sizes: Sizes, verdict: Verdict) -> float:
+    """By what factor the constraints' violation is too large for an objective this sensitive.
+
+    The gap charges for a violation at the multipliers that were found. Those of a nearby problem
+    can be far too small. So this asks what the objective would change by if the entries of X had to
+    move as much as the violation says, which matters where the objective's terms cancel.
+    """
+    model = sizes.model
+    rates = np.abs(verdict.slope) * (np.arange(len(sizes.z)) < model.constraint_rows.start)
+    relative, outright = sizes.violations()
+    worth = max(relative - ROUNDING, 0) * norm(rates * sizes.counted)
+    worth += outright * norm(rates * model.lengths)
+    return worth / max(_WORTH * verdict.tolerance, np.finfo(float).tiny)
 
 
 def is_exact_fit(sizes: Sizes) -> bool:

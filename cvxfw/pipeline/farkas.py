@@ -66,8 +66,11 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     natural_trace = model.trace.of(scaling.units[:, None])
     if model.trace.bound < TUNING.loose_bound * natural_trace or model.n > TUNING.largest_order:
         return rough
+    if not np.isfinite(rough.multipliers).all():
+        return rough
     weights = model.linearised(anchor).combination(rough.multipliers)
-    effects = np.abs(weights[rows]) * (scaling.constraint_sizes + model.sides[rows])
+    demands = (model.sides * ~model.is_bound)[rows]
+    effects = np.abs(weights[rows]) * (scaling.constraint_sizes + demands)
     weights[rows] *= effects > TUNING.vanishing**2 * effects.max()
     trial, errors = _trial(model, face, anchor, weights), list[float]()
     # The multipliers of a solvable problem look alike, but an X of usual size satisfies them.
@@ -90,6 +93,8 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
 
 def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Trial | None:
     """None if the combination's constant has no margin."""
+    if not np.isfinite(weights).all():
+        return None
     tangent = model.linearised(anchor)
     weights = tangent.combination(weights[model.constraint_rows])
     if not (constant := surplus(tangent, weights)) > 0:

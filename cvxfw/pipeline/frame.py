@@ -73,13 +73,18 @@ class Frame:
         return replace(found, exposing=self.exposing)
 
 
-def smallest_frame(scaling: Scaling, is_late: Clock) -> Frame:
-    """Restricts to a face again and again, until nothing more is found."""
+def smallest_frame(scaling: Scaling, is_late: Clock, is_literal: bool = False) -> Frame:
+    """Restricts to a face again and again, until nothing more is found.
+
+    With `is_literal`, no constant is taken for a rounded zero.
+    """
     model = scaling.model
     face, exposing, has_shrunk = proven_face(model, ()), [], model.constraints is not None
     while has_shrunk:
         has_shrunk = False
-        for multipliers in guesses(model, face.congruence, demanded_size(model)):
+        for multipliers in guesses(
+            model, face.congruence, 0.0 if is_literal else demanded_size(model)
+        ):
             if not is_late() and (smaller := narrowed(model, face, multipliers)) is not None:
                 face, has_shrunk = smaller, True
                 exposing.append(multipliers)

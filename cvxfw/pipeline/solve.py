@@ -14,7 +14,7 @@ from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
 from cvxfw.pipeline.duals import with_full_multipliers
-from cvxfw.pipeline.frame import smallest_frame
+from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.rounding import rounded_candidate, rounded_factor
@@ -22,13 +22,15 @@ from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
 from cvxfw.records import Refinement, Step, Stop
-from cvxfw.reductions.equilibration import Scaling, equilibrated
+from cvxfw.reductions.equilibration import LITERAL, Scaling, equilibrated
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
 from cvxfw.threads import own_threads
 
 #: Columns at this cosine are orthogonal, as an SVD leaves them.
 _ORTHOGONAL = 1e-12
+#: Units that differ by this factor are worth a second attempt.
+_OTHER_UNITS = 5.0
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,17 @@ def solve_model(
         scaling, size = equilibrated(model, run.is_late), model.operator.size - model.smooth.size
         if multipliers is None or len(multipliers) != size:
             multipliers = np.zeros(size)
-        frame = smallest_frame(scaling, run.is_late)
-        search = Strategy(Brief(frame, settings, tolerances, start, multipliers))
+        brief = Brief(
+            smallest_frame(scaling, run.is_late), settings, tolerances, start, multipliers
+        )
         hearing = _Hearing(model, scaling, tolerances, run, tidied)
         try:
-            stop = hearing.hear(search)
-            return hearing.solution(stop or run.limit() or search.stop, run.is_late)
+            search = Strategy(brief)
+            stop = hearing.hear(search) or run.limit()
+            if stop is None and (frame := _literal_frame(model, brief.frame)) is not None:
+                hearing.scaling = frame.scaling
+                stop = hearing.hear(Strategy(replace(brief, frame=frame))) or run.limit()
+            return hearing.solution(stop or search.stop, run.is_late)
         except BaseException as error:
             # Ctrl-C or a callback's error is raised again once the best point is stored.
             if not hearing.has_point:
@@ -72,6 +79,15 @@ def solve_model(
             solution = hearing.solution(Stop.INTERRUPTED, lambda: True)
             verdict = replace(solution.verdict, proven=None)
             return Solution(Stop.INTERRUPTED, solution.factor, verdict, error)
+
+
+def _literal_frame(model: Model, first: Frame) -> Frame | None:
+    """The frame in which tiny and huge entries are taken as meant, unless it is like the first."""
+    scaling = equilibrated(model, first.is_late, LITERAL)
+    frame = smallest_frame(scaling, first.is_late, is_literal=True)
+    distance = np.abs(np.log(scaling.units / first.scaling.units)).max()
+    is_new = np.log(_OTHER_UNITS) < distance < np.inf or frame.congruence.n != first.congruence.n
+    return frame if is_new else None
 
 
 class _Hearing:
@@ -86,7 +102,7 @@ class _Hearing:
         tidied: Callable[[Array], Array],
     ) -> None:
         self._model, self._tolerances, self._run, self._tidied = model, tolerances, run, tidied
-        self._scaling, self._ledger = scaling, Ledger(model, tolerances)
+        self.scaling, self._ledger = scaling, Ledger(model, tolerances)
         self._unjudged: Progress | None = None
         self._refutation: Verdict | None = None
 
@@ -135,7 +151,7 @@ class _Hearing:
 
     def _judged_ray(self, ray: Ray) -> Verdict:
         verdict = judge_unbounded(self._model, ray, self._tolerances)
-        if verdict.proven or (factor := rounded_factor(self._scaling, ray.factor)) is ray.factor:
+        if verdict.proven or (factor := rounded_factor(self.scaling, ray.factor)) is ray.factor:
             return verdict
         return judge_unbounded(self._model, replace(ray, factor=factor), self._tolerances)
 
@@ -155,7 +171,7 @@ class _Hearing:
         candidate = candidate.mapped(self._presentable)
         found = self._ledger.enter(candidate, is_late)
         if not found.proven and not is_late():
-            rounded = rounded_candidate(self._scaling, candidate, found)
+            rounded = rounded_candidate(self.scaling, candidate, found)
             if rounded is not None:
                 again = self._ledger.enter(rounded.mapped(self._presentable), is_late)
                 found = again if again.proven else found

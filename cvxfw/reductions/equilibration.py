@@ -10,7 +10,9 @@ starts from D = I and is repeated, and these entries lose their weight:
 - a bound far above its row's terms;
 - a row of the objective whose coefficients are all far below those of the other rows.
 
-The units only steer the solver. The certificate never sees them.
+Sometimes such entries are meant, as in a model in SI units. If the solver then stalls, the pipeline
+tries the units of the unweighted fit. The units only steer the solver.
+The certificate never sees them.
 """
 
 from collections.abc import Callable
@@ -53,6 +55,8 @@ class EquilibrationTuning:
 
 
 TUNING = EquilibrationTuning()
+#: The plain method, which takes each entry as meant. It follows any change of the user's units.
+LITERAL = EquilibrationTuning(far=np.inf, rounded_zero=0.0, least_sampled=0.0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,9 @@ class Scaling:
         return np.sqrt(constraints.squared_row_norms(self.units)) if constraints else np.zeros(0)
 
 
-def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> Scaling:
+def equilibrated(
+    model: Model, is_late: Callable[[], bool] = lambda: False, tuning: EquilibrationTuning = TUNING
+) -> Scaling:
     trace, congruence = model.trace, trace_congruence(model)
     even = congruence.expand_scales(np.full(model.n, ((trace.bound or 1.0) / model.n) ** 0.5))
     if trace.is_equality and not model.dualized:
@@ -86,7 +92,7 @@ def equilibrated(model: Model, is_late: Callable[[], bool] = lambda: False) -> S
     size = float(even.max()) ** 2 if trace.is_stated else 0.0
     in_objective = np.arange(len(weights)) < model.constraint_rows.start
     rows = Rows(model.sides, model.lengths, weights, model.is_bound, in_objective)
-    units, is_anchored = fitted_units(model.operator, rows, size)
+    units, is_anchored = fitted_units(model.operator, rows, size, tuning)
     if not is_anchored and not trace.is_equality:
         units *= (
             model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
@@ -120,7 +126,9 @@ class Rows(NamedTuple):
     in_objective: Array
 
 
-def fitted_units(operator: Operator, given: Rows, known_size: float = 0.0) -> tuple[Array, bool]:
+def fitted_units(
+    operator: Operator, given: Rows, known_size: float = 0.0, tuning: EquilibrationTuning = TUNING
+) -> tuple[Array, bool]:
     """The diagonal of D, and whether any constant fixes its overall size.
 
     Some entry of X is known to have the `known_size`.
@@ -128,27 +136,30 @@ def fitted_units(operator: Operator, given: Rows, known_size: float = 0.0) -> tu
     sample, n = operator.coefficients(private_rng()), operator.n
     # A sample may miss the large coefficients of a row, and hold only its rounding error.
     shares = quotient(sample.sizes, given.lengths[sample.rows])
-    is_shown = _greatest(sample.rows, shares, operator.size)[sample.rows] > TUNING.least_sampled
-    sample = sample.subset(is_shown & (shares > TUNING.rounded_zero))
+    is_shown = _greatest(sample.rows, shares, operator.size)[sample.rows] > tuning.least_sampled
+    sample = sample.subset(is_shown & (shares > tuning.rounded_zero))
     if not len(sample.rows):
         return np.ones(n), False
     used, rows = np.unique(sample.rows, return_inverse=True)
     sample, logs = sample._replace(rows=rows), np.log(sample.sizes)
     sides, lengths, weights, is_bound, in_objective = (own[used] for own in given)
-    faintness = _faintness(sample, logs, in_objective & (sides > 0), n)
-    weights = weights * _vote(faintness)
-    ratios = quotient(sides, lengths) * (faintness < TUNING.far)
-    has_side = ratios > TUNING.rounded_zero * min(max(ratios.max(), known_size), 1.0)
+    far = tuning.far
+    faintness = _faintness(sample, logs, in_objective & (sides > 0), n, far)
+    weights = weights * _vote(faintness, far)
+    ratios = quotient(sides, lengths) * (faintness < far)
+    has_side = ratios > tuning.rounded_zero * min(max(ratios.max(), known_size), 1.0)
     constants = np.log(np.where(has_side, sides, 1))
     exponents = np.zeros(n)
     for _ in range(TUNING.most_fits):
         terms = logs + exponents[sample.i] + exponents[sample.j]
         largest = _greatest(rows, terms, len(used))
         below = largest[rows] - terms
-        votes = _vote(below - _by_columns(sample, below, n, -1))
+        votes = _vote(below - _by_columns(sample, below, n, -1), far)
         # A constant balances all of its row's terms together.
-        targets = constants - np.log(np.bincount(rows, _vote(below))) / 2
-        side_votes = has_side * _side_votes(sample, below, targets - largest, has_side, is_bound, n)
+        targets = constants - np.log(np.bincount(rows, _vote(below, far))) / 2
+        side_votes = has_side * _side_votes(
+            sample, below, targets - largest, has_side, is_bound, n, far
+        )
         trusts = weights[rows] * votes, weights * side_votes
         last, exponents = exponents, _fit(sample, logs, targets, *trusts, n)
         if np.abs(exponents - last).max() < TUNING.settled:
@@ -158,14 +169,14 @@ def fitted_units(operator: Operator, given: Rows, known_size: float = 0.0) -> tu
     return np.exp(np.where(is_seen, exponents, exponents[is_seen].mean())), is_anchored
 
 
-def _faintness(sample: Coefficients, logs: Array, is_compared: Array, n: int) -> Array:
+def _faintness(sample: Coefficients, logs: Array, is_compared: Array, n: int, far: float) -> Array:
     """How far each compared row lies below the others, once Ruiz's method has evened the columns.
 
     A constraint means the same at any scale, but such a row of the objective hardly counts.
     """
     chosen = is_compared[sample.rows]
     sample, logs = sample.subset(chosen), logs[chosen]
-    if not len(logs) or np.ptp(logs) < TUNING.far:
+    if not len(logs) or np.ptp(logs) < far:
         return np.zeros(len(is_compared))
     for _ in range(TUNING.most_fits):
         peaks = _greatest(np.r_[sample.i, sample.j], np.tile(logs, 2), n)
@@ -177,13 +188,19 @@ def _faintness(sample: Coefficients, logs: Array, is_compared: Array, n: int) ->
 
 
 def _side_votes(
-    sample: Coefficients, below: Array, ratios: Array, has_side: Array, is_bound: Array, n: int
+    sample: Coefficients,
+    below: Array,
+    ratios: Array,
+    has_side: Array,
+    is_bound: Array,
+    n: int,
+    far: float,
 ) -> Array:
     """`ratios` are the logarithms of the constants over their rows' largest terms."""
-    main = sample.subset(below < TUNING.far)
+    main = sample.subset(below < far)
     asked = np.where(has_side & ~is_bound, ratios, -np.inf)[main.rows]
     rivals = _greatest(main.rows, _by_columns(main, asked, n, 1), len(ratios))
-    return _vote(np.maximum(rivals - ratios, np.where(is_bound, ratios, 0)))
+    return _vote(np.maximum(rivals - ratios, np.where(is_bound, ratios, 0)), far)
 
 
 def _by_columns(sample: Coefficients, values: Array, n: int, sign: int) -> Array:
@@ -199,9 +216,9 @@ def _greatest(groups: Array, values: Array, count: int) -> Array:
     return result
 
 
-def _vote(distances: Array) -> Array:
+def _vote(distances: Array, far: float) -> Array:
     # The limit keeps every weight above zero.
-    return np.exp(-2 * np.clip(distances - TUNING.far, 0, 100))
+    return np.exp(-2 * np.clip(distances - far, 0, 100))
 
 
 def _fit(

@@ -20,6 +20,8 @@ from cvxfw.reductions.nuclear import NuclearLift
 
 #: An expression is Hermitian if a random value of it is, to this share.
 _HERMITIAN = 1e-13
+#: People write such a number, or a greater one, for "no bound".
+_LOOSE = 1e6
 
 
 def arrange(
@@ -152,6 +154,8 @@ class _Arranger:
         if expression.ndim != 2 or (found := self._isolated(expression)) is None:
             return False
         variable, rest = found.variable, found.rest()
+        if self._is_loose(found):
+            return False
         total = self._new_matrix(statement)[0]
         if variable.id in self.spots.symmetries:
             rest = rest if self._is_hermitian(rest) else (rest + rest.H) / 2
@@ -175,6 +179,14 @@ class _Arranger:
         if relation.constraint is not None:
             self._consumed.equalities.append((relation.constraint, variable, found.multiple))
         return True
+
+    def _is_loose(self, found: Isolated) -> bool:
+        """Whether the bound is so large that its distance from the variable would lose digits."""
+        fixed = [(sign, term) for sign, term in found.others if term.is_constant()]
+        if not fixed:
+            return False
+        bound = self._constants.dense(Isolated(found.variable, found.multiple, fixed).rest())
+        return bool(bound.diagonal().real.min() >= _LOOSE * abs(found.multiple))
 
     def _keeps_attribute(self, variable: cp.Variable, rest: cp.Expression) -> bool:
         return is_self_adjoint(variable) and self._is_hermitian(rest)

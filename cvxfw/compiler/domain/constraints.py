@@ -10,7 +10,13 @@ from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.constraint_rows import Ball, ConstraintRows, Placed
-from cvxfw.compiler.domain.presolve import allowed_asymmetry, term_sizes, void_constants
+from cvxfw.compiler.domain.presolve import (
+    allowed_asymmetry,
+    asked_size,
+    faint_rows,
+    term_sizes,
+    void_constants,
+)
 from cvxfw.compiler.domain.trace import Rows, find_trace
 from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear, Square
@@ -29,7 +35,8 @@ class CompiledConstraints:
         lengths, is_void = given.lengths, given.is_void
         is_equality, is_in_cone = given.is_equality, given.is_in_cone
         offset = self.form.offset(constants, cone.coning.offset(whole))
-        is_zero = void_constants(offset, lengths, given.terms, given.partner)
+        asked = asked_size(offset, lengths, is_equality)
+        is_zero = void_constants(offset, asked, given.terms, given.partner)
         is_violated = is_void & ~is_in_cone & ~is_zero & (is_equality | (offset > 0))
         if is_violated.any():
             terms = given.terms.copy()
@@ -39,12 +46,15 @@ class CompiledConstraints:
                 if (matrix := placed.relation.self_adjoint) is not None:
                     allowed = allowed_asymmetry(matrix, constants)
                     is_violated[placed.rows] &= np.abs(offset[placed.rows]) > allowed
-            is_violated &= ~void_constants(offset, lengths, terms, given.partner)
+            is_violated &= ~void_constants(offset, asked, terms, given.partner)
         # A void row that is violated stays, so that the certificate sees it.
         is_empty = is_void & ~is_in_cone & ~is_violated
         #: Equalities such as X == X.T, which hold for every Z.
         self.structural = is_empty & is_equality
         is_open = ~is_empty & ~is_in_cone
+        for span in (placed.rows for placed in self._placed if not placed.mirrored):
+            if span.stop - span.start > 1:
+                is_open[span] &= ~faint_rows(offset[span], lengths[span]) | is_void[span]
         rows = Rows(whole, offset, lengths, is_equality, is_open & ~is_void)
         self.trace = find_trace(rows, cone.layout)
         linear = np.flatnonzero(is_open & ~self.trace.is_absorbed)

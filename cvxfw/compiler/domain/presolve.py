@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 
-from cvxfw.arrays import Array, gaussian, private_rng, quotient
+from cvxfw.arrays import LARGEST_ROUNDED, Array, gaussian, private_rng, quotient
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
@@ -19,6 +19,8 @@ _LARGEST_EVALUATED = 10_000_000
 #: A computed matrix, such as an inverse, is symmetric only to its condition number times the
 #: rounding error. Conic solvers overlook this share too.
 _ASYMMETRY = 1e-8
+#: A few products leave this share of the largest entry in the place of a zero.
+_FAINT = 1e-14
 _WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp.convolve)
 
 
@@ -41,11 +43,28 @@ def void_rows(
     return responses <= CANCELLED * terms, terms
 
 
-def void_constants(offset: Array, lengths: Array, terms: Array, partner: Array) -> Array:
-    """For each row, whether its constant has cancelled too. Void rows have the length zero."""
-    # The constant was probably computed from the same terms, for an X of the size that others ask.
-    # If they ask for none, only the size 1 is left to assume.
-    asked = np.abs(quotient(offset, lengths)).max(initial=0.0) or 1.0
+def asked_size(offset: Array, lengths: Array, is_equality: Array) -> float:
+    """The size of X that the rows ask for. A bound asks for nothing, and then only 1 is left."""
+    is_demand = is_equality | (offset > 0)
+    return float(np.abs(quotient(offset * is_demand, lengths)).max(initial=0.0)) or 1.0
+
+
+def faint_rows(offset: Array, lengths: Array) -> Array:
+    """Of one constraint, the rows that are rounding error beside its others, constant and all.
+
+    A mask whose zeros were computed gives such rows.
+    """
+    longest = float(lengths.max(initial=0.0))
+    largest = max(longest, float(np.abs(offset).max(initial=0.0)))
+    is_short = lengths <= _FAINT * min(longest, LARGEST_ROUNDED)
+    return np.asarray(is_short & (np.abs(offset) <= _FAINT * min(largest, LARGEST_ROUNDED)))
+
+
+def void_constants(offset: Array, asked: float, terms: Array, partner: Array) -> Array:
+    """For each row, whether its constant has cancelled too.
+
+    It was probably computed from the same terms, for an X of the size `asked`.
+    """
     return np.asarray(np.abs(offset) <= 10 * CANCELLED * (asked * terms + np.abs(offset[partner])))
 
 

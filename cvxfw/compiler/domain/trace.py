@@ -8,7 +8,17 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
-from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, norm, pack, private_rng, unpack
+from cvxfw.arrays import (
+    LARGEST_ROUNDED,
+    Array,
+    dagger,
+    gaussian,
+    hermitian_part,
+    norm,
+    pack,
+    private_rng,
+    unpack,
+)
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.model.model import Trace
 from cvxfw.operators.combined import Combined
@@ -18,9 +28,8 @@ from cvxfw.reductions import equilibration
 _LARGEST_DENSE_ORDER = 4000
 #: Rows that agree to this share are the same row, but for rounding.
 _SAME = 1e-11
-#: A weight is singular but for rounding if a pivot is this share of its own diagonal entry, or of
-#: the largest. That counts up to a limit, since beside 1e15 a weight of 1 is still meant.
-_SINGULAR, _LARGEST_ROUNDED = 1e-12, 1e3
+#: A weight is singular but for rounding if a pivot is this share of its diagonal entries.
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -113,7 +122,7 @@ def _weighted(rows: Rows, responses: Array, layout: Layout) -> FoundTrace | None
         except np.linalg.LinAlgError:
             continue
         diagonal = weight.diagonal().real
-        sizes = np.maximum(diagonal, min(diagonal.max(), _LARGEST_ROUNDED))
+        sizes = np.maximum(diagonal, min(diagonal.max(), LARGEST_ROUNDED))
         if (root.diagonal().real ** 2 > _SINGULAR * sizes).all():
             return _stated(rows, responses, signs[row] * responses[:, row], dagger(root))
     return None

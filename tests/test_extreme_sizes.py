@@ -1,0 +1,82 @@
+"""Models whose terms cancel, or whose numbers are in SI units. The values are closed forms."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+from tests.helpers import solve, solve_quietly
+from tests.models import minimize, psd
+
+
+def assert_value(problem, exact, rel=1e-5):
+    assert solve(problem).value == pytest.approx(exact, rel=rel, abs=0)
+
+
+@pytest.mark.parametrize(("mean", "spread", "shift"), [(700, 1, 3), (100, 0.1, 0), (1000, 1, 0)])
+def test_a_variance_is_read_from_moments_that_nearly_cancel(mean, spread, shift):
+    X = psd(2)
+    moments = X[0, 0] == 1, X[0, 1] == mean, X[1, 1] == mean**2 + spread**2
+    problem = minimize(cp.quad_form(np.array([-mean - shift, 1]), X), *moments)
+    assert_value(problem, spread**2 + shift**2)
+
+
+def test_a_distance_between_nearly_equal_unit_vectors():
+    X = psd(2)
+    distance = X[0, 0] + X[1, 1] - 2 * X[0, 1]
+    assert_value(minimize(distance, cp.diag(X) == 1, X[0, 1] == 1 - 1e-6), 2e-6)
+
+
+def test_a_tiny_bound_is_meant_if_the_objective_feels_it():
+    X = psd(2)
+    assert_value(minimize(1e15 * X[1, 1], X[0, 0] == 1, X[1, 1] >= 1e-15), 1)
+
+
+def test_a_tiny_variance_limits_a_covariance():
+    X = psd(3)
+    assert_value(minimize(-X[0, 1], X[0, 0] <= 1, X[1, 1] <= 1e-14, X[2, 2] == 1), -1e-7)
+
+
+@pytest.mark.parametrize(("mass", "frequency", "hbar"), [(1e-9, 1e3, 1e-12), (1e-15, 1, 1)])
+def test_the_zero_point_energy(mass, frequency, hbar):
+    V = psd(2)
+    energy = V[1, 1] / (2 * mass) + mass * frequency**2 * V[0, 0] / 2
+    uncertainty = V + 0.5j * hbar * np.array([[0, 1], [-1, 0]]) >> 0
+    assert_value(minimize(energy, uncertainty), hbar * frequency / 2)
+
+
+def test_a_fast_oscillator_has_a_lyapunov_function():
+    A, X = np.array([[0, 1], [-1e12, -2e4]]), cp.Variable((2, 2), symmetric=True)
+    assert_value(minimize(cp.trace(X), X >> 0, A.T @ X + X @ A << -np.eye(2)), 2.5e7)
+
+
+def test_a_triangle_of_atomic_size_obeys_the_triangle_inequality():
+    G = psd(3)
+    sides = {(0, 1): 1e-10, (1, 2): 1e-10, (0, 2): 2.001e-10}
+    given = [G[i, i] + G[j, j] - 2 * G[i, j] == side**2 for (i, j), side in sides.items()]
+    assert solve_quietly(minimize(cp.trace(G), *given)).status == "infeasible"
+
+
+def test_a_penalty_at_rounding_level_changes_nothing():
+    X = psd(2)
+    assert_value(minimize(cp.sum_squares(X - np.diag([1, -1])) + 1e-20 * cp.trace(X)), 1)
+
+
+def test_a_mask_may_have_rounding_error_for_its_zeros():
+    X, mask = psd(3), np.where(np.eye(3), 1, np.cos(np.pi / 2))
+    assert_value(minimize(-cp.sum(X), cp.multiply(mask, X) == np.eye(3)), -9)
+
+
+@pytest.mark.parametrize("loose", [1e9, 1e20])
+def test_a_loose_bound_excuses_no_contradiction(loose):
+    X = psd(2)
+    problem = minimize(cp.trace(X), X[0, 0] <= loose, X[0, 1] - X[1, 0] == 1e-3)
+    assert solve_quietly(problem).status == "infeasible"
+
+
+@pytest.mark.parametrize("loose", [1e9, 1e20])
+def test_a_loose_matrix_bound_may_come_first(loose):
+    X, target = cp.Variable((3, 3), symmetric=True), la.toeplitz([1.0, 2, 0.5])
+    negative = np.minimum(np.linalg.eigvalsh(target), 0)
+    problem = minimize(cp.sum_squares(X - target), X << loose * np.eye(3), X >> 0)
+    assert_value(problem, negative @ negative)
