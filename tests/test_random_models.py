@@ -14,6 +14,12 @@ from benchmarks.trees import trial as trees
 
 #: Ordinary models that Clarabel solves to many digits, and whose PSD constraint is active.
 PLAIN_SEEDS = [18, 33, 38]
+TREES = {
+    "plain": range(20),
+    "idioms": range(1000, 1020),
+    # Of the first twenty, those that Clarabel solves without their box, and so can judge.
+    "loose boxes": [5000, 5003, 5009, 5010, 5011, 5015, 5016, 5017, 5018],
+}
 
 
 def assert_sound(trials, most_short):
@@ -30,9 +36,9 @@ def test_twins_get_the_answers_of_their_originals(kind):
     assert_sound([trial for family in families for trial in family], most_short=1)
 
 
-@pytest.mark.parametrize("first", [0, 1000, 5000], ids=["plain", "idioms", "loose boxes"])
-def test_expression_trees(first):
-    assert_sound([trees.run_trial(seed) for seed in range(first, first + 20)], most_short=1)
+@pytest.mark.parametrize("kind", TREES)
+def test_expression_trees(kind):
+    assert_sound([trees.run_trial(seed) for seed in TREES[kind]], most_short=1)
 
 
 def solved_by_clarabel(seed, spelling=None):

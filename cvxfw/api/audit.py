@@ -14,7 +14,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.api.auditing.allowances import Allowances
-from cvxfw.api.auditing.atoms import dense
 from cvxfw.api.auditing.cost import ENTRY, NODE, PRODUCT, Costs, is_small, survey
 from cvxfw.api.auditing.requirements import Requirement, of_constraint, of_variable
 from cvxfw.api.auditing.values import Values, leaf_value
@@ -22,6 +21,7 @@ from cvxfw.api.options import CheckedOptions
 from cvxfw.api.result import Result
 from cvxfw.arrays import Array
 from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.compiler.evaluation import dense
 from cvxfw.compiler.naming import describe
 from cvxfw.records import Stop
 from cvxfw.report.advice import CONTRADICTED

@@ -69,7 +69,8 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     if not np.isfinite(rough.multipliers).all():
         return rough
     weights = model.linearised(anchor).combination(rough.multipliers)
-    demands = (model.sides * ~model.is_bound)[rows]
+    # The constant of a linear bound may be loose, and then says nothing of the row's effect.
+    demands = (model.sides * (~model.is_bound | (model.lengths == 0)))[rows]
     effects = np.abs(weights[rows]) * (scaling.constraint_sizes + demands)
     weights[rows] *= effects > TUNING.vanishing**2 * effects.max()
     trial, errors = _trial(model, face, anchor, weights), list[float]()

@@ -157,7 +157,9 @@ def test_a_skew_part_that_nothing_reads_is_no_unknown(n, is_bare, is_complex):
     constraints = [(S if is_bare else seen) >> 0, power <= 3, 2 * S.T << 4 * np.eye(n)]
     problem = cp.Problem(cp.Maximize(cp.log_det(np.eye(n) + seen)), constraints)
     hermitian = n * n if is_complex else n * (n + 1) // 2
-    assert Compiler().compile(problem).model.partition.plain == (0 if is_bare else hermitian)
+    # A real S is defined by the bound on its transpose.
+    plain = hermitian if is_complex and not is_bare else 0
+    assert Compiler().compile(problem).model.partition.plain == plain
     if n == 3:
         expected = reference(problem).value
         assert solve(problem, eps=1e-8).status == "optimal"

@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxfw.api.auditing.atoms import SPECTRAL, ambiguity, dense, numeric
+from cvxfw.api.auditing.atoms import SPECTRAL, ambiguity, numeric
 from cvxfw.api.auditing.values import Values, has_quad_forms, row_blocks
 from cvxfw.arrays import Array, Matrix, private_rng
 from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
+from cvxfw.compiler.evaluation import dense
 
 #: A vanishing entry has no size of its own. It gets the first share of the largest entry of its
 #: variable, and the second of the whole answer, whose other variables may be in other units.

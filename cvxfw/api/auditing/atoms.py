@@ -5,14 +5,13 @@ outside is moved to the edge, since rounding error alone may have put it there. 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import entr
 
 from cvxfw.arrays import EPS, Array, Matrix, dagger, hermitian_part
+from cvxfw.compiler.evaluation import applied, dense
 
 #: The edge of an open domain. A logarithm is finite there, so that a zero weight switches it off.
 _TINY = float(np.finfo(float).tiny)
@@ -39,10 +38,6 @@ SPECTRAL = {
 }
 
 
-def dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
-
-
 def numeric(node: cp.Expression, arguments: list[Matrix]) -> Array:
     """A dense array of the node's shape."""
     kind = type(node).__name__
@@ -51,7 +46,7 @@ def numeric(node: cp.Expression, arguments: list[Matrix]) -> Array:
     if edges := _edges(node, kind):
         pairs = zip(arguments, edges, strict=True)
         arguments = [x if edge is None else np.maximum(x.real, edge) for x, edge in pairs]
-    value = _OWN_RULES[kind](*arguments) if kind in _OWN_RULES else node.numeric(arguments)
+    value = _OWN_RULES[kind](*arguments) if kind in _OWN_RULES else applied(node, arguments)
     value = value if type(value) is np.ndarray else dense(value)
     return value if value.shape == node.shape else value.reshape(node.shape)
 

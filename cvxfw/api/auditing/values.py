@@ -5,10 +5,11 @@ from collections.abc import Container, Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from cvxfw.api.auditing.atoms import SPECTRAL, dense, numeric
+from cvxfw.api.auditing.atoms import SPECTRAL, numeric
 from cvxfw.arrays import Array, Matrix, dagger, hermitian_part, norm
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.atoms.quad_forms import QuadFormsData
+from cvxfw.compiler.evaluation import dense
 from cvxfw.operators.rows import Rows
 
 #: The entries of the data that are taken at a time, so that no copy of them all is made.
