@@ -45,6 +45,13 @@ def test_the_zero_point_energy(mass, frequency, hbar):
     assert_value(minimize(energy, uncertainty), hbar * frequency / 2)
 
 
+def test_the_gain_of_a_weakly_driven_oscillator():
+    A, B, C = np.array([[0, 1], [-1, -0.1]]), np.array([[0], [1e-8]]), np.array([[1.0, 0]])
+    X, gain = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 1))
+    bounded_real = cp.bmat([[A.T @ X + X @ A + C.T @ C, X @ B], [B.T @ X, -gain]]) << 0
+    assert_value(minimize(gain[0, 0], X >> 0, bounded_real), 1e-16 / (0.1**2 - 0.1**4 / 4))
+
+
 def test_a_fast_oscillator_has_a_lyapunov_function():
     A, X = np.array([[0, 1], [-1e12, -2e4]]), cp.Variable((2, 2), symmetric=True)
     assert_value(minimize(cp.trace(X), X >> 0, A.T @ X + X @ A << -np.eye(2)), 2.5e7)
@@ -71,6 +78,19 @@ def test_a_mask_may_have_rounding_error_for_its_zeros():
 def test_a_loose_bound_excuses_no_contradiction(loose):
     X = psd(2)
     problem = minimize(cp.trace(X), X[0, 0] <= loose, X[0, 1] - X[1, 0] == 1e-3)
+    assert solve_quietly(problem).status == "infeasible"
+
+
+def test_a_row_that_may_be_rounding_error_proves_no_contradiction():
+    X = psd(2)
+    problem = minimize(cp.trace(X), cp.diag(X) == 1, X[0, 1] >= 0.5, 6e-17 * X[0, 1] == 0)
+    assert solve_quietly(problem, max_iters=200).status != "infeasible"
+
+
+@pytest.mark.parametrize("loose", [1e9, 1e20])
+def test_a_loose_matrix_bound_hides_no_instability(loose):
+    A, X = np.array([[0.01, 1], [-1, 0]]), cp.Variable((2, 2), symmetric=True)
+    problem = minimize(cp.trace(X), X >> np.eye(2), X << loose * np.eye(2), A.T @ X + X @ A << 0)
     assert solve_quietly(problem).status == "infeasible"
 
 

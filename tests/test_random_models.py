@@ -41,6 +41,11 @@ def test_expression_trees(kind):
     assert_sound([trees.run_trial(seed) for seed in TREES[kind]], most_short=1)
 
 
+@pytest.mark.parametrize("seed", [89, 112])
+def test_a_tree_whose_optimum_is_the_zero_matrix(seed):
+    assert trees.run_trial(seed).grade == "right"
+
+
 def solved_by_clarabel(seed, spelling=None):
     problem, writer = replace(Recipe.draw(seed), units="none").build(False, spelling)
     with warnings.catch_warnings():

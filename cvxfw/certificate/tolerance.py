@@ -66,11 +66,16 @@ def rounding_of_value(sizes: Sizes, verdict: Verdict) -> float:
         return max(change, sum(part.value(c + move) - part.value(c) for part, c, move in kinks))
 
     floor = effect(ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
-    # Where the objective's own terms vanish, a stated trace or the multipliers give it a scale.
+    # Where the objective's own terms vanish, the rest of the answer gives it a scale.
     zero = min(effect(ROUNDING * model.n**0.5 * sizes.largest * model.lengths), _LARGEST_ZERO)
+    least = min(abs(value), abs(verdict.value))
     if verdict.trace_bound < model.trace.bound or not model.trace.is_stated:
-        zero = min(zero, ROUNDING * float(np.abs(slope) @ (sizes.counted + model.sides)))
-    if min(abs(value), abs(verdict.value)) <= zero:
+        # The rest may be in other units. So the value must be zero by the multipliers' terms too,
+        # and not thanks to a constraint that is violated.
+        priced = ROUNDING * float(np.abs(slope) @ (sizes.counted + model.sides))
+        if least > priced or verdict.infeasibility > 0:
+            zero = min(zero, priced)
+    if least <= zero:
         floor += zero
     floor += min(2 * verdict.face_margin, _TILT * float(rates @ sizes.counted))
     floor = min(floor, _LARGEST_FLOOR * max(abs(verdict.value), 1.0))

@@ -169,6 +169,10 @@ class MatrixInequalities(Cone):
     def references(self, c: Array, by_row: Array) -> Array:
         return np.maximum(by_row, self._factored(by_row))
 
+    def is_loose(self) -> Array:
+        by_matrix = self.violation(self.offset).reshape(self.count, -1)
+        return np.repeat(~by_matrix.any(axis=1), by_matrix.shape[1])
+
     def conic(self) -> Conic:
         positions, weights = triangle(self.order, self.is_complex)
         firsts = np.arange(0, len(self.offset), self.order**2 * (1 + self.is_complex))

@@ -84,5 +84,5 @@ class Partition:
             _, singular, right = np.linalg.svd(factor[rows], full_matrices=False)
             is_kept = singular > _NEGLIGIBLE * singular[:, :1]
             rotated = factor[rows] @ right.conj().mT * is_kept[:, None]
-            factors.append(rotated[..., : is_kept.sum(axis=1).max()])
+            factors.append(rotated[..., : is_kept.sum(axis=1).max(initial=1)])
         return self.joined(self.plain_values(factor), factors).astype(factor.dtype)
