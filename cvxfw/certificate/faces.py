@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cvxfw.arrays import Array, dagger, hermitian_part, norm
-from cvxfw.certificate.gradient import gradient_terms
+from cvxfw.certificate.gradient import combination_terms
 from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size, rounding_of
 from cvxfw.model.model import Model
 from cvxfw.operators.partition import Partition
@@ -127,7 +127,7 @@ def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
             share = constant / trace.bound
         elif not is_zero and constant < 0:
             return None
-    matrix, terms = model.operator.matrix(weights), gradient_terms(model, weights, DATA_ROUNDING)
+    matrix, terms = model.operator.matrix(weights), combination_terms(model, weights, DATA_ROUNDING)
     if share:
         weight = trace.weight(model.n)
         matrix, terms = matrix + share * weight, terms + abs(share) * weight.diagonal().real

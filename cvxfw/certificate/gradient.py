@@ -26,9 +26,22 @@ def gradient_terms(model: Model, weights: Array, share: float) -> Array:
     Some rows of X are read only through coefficients that are rounding error beside the others of
     their T_k. There d is so large that the test lets that error pass.
     """
+    return _terms(model, weights, share, has_objective=True)
+
+
+def combination_terms(model: Model, weights: Array, share: float) -> Array:
+    """The same for a combination of the constraints alone.
+
+    Its weights may have any scale, so the objective's kinks must not lend it theirs.
+    """
+    return _terms(model, weights, share, has_objective=False)
+
+
+def _terms(model: Model, weights: Array, share: float, has_objective: bool) -> Array:
     weights = np.abs(weights)
     for part, rows in model.parts:
-        weights[rows] = part.multiplier_terms(weights[rows])
+        if has_objective or part.is_constraint:
+            weights[rows] = part.multiplier_terms(weights[rows])
     terms = _balanced(model, weights)
     errors, found = weights * rounding_of(model.lengths), np.zeros(model.n)
     if not ((terms > 0) & (terms <= errors.max(initial=0.0))).any():

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, quotient
 from cvxfw.certificate.faces import ProvenFace, proven_face
-from cvxfw.certificate.gradient import gradient_terms, lower_bound, own_scaling
+from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling
 from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Farkas
@@ -64,7 +64,7 @@ def _is_violated(
             return True
     if not constant > 0:
         return False
-    scaling = own_scaling(gradient_terms(model, weights, PSD_SHARE), face.congruence)
+    scaling = own_scaling(combination_terms(model, weights, PSD_SHARE), face.congruence)
     return lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE
 
 

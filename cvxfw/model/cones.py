@@ -170,14 +170,21 @@ class MatrixInequalities(Cone):
         return np.maximum(by_row, self._factored(by_row))
 
     def is_loose(self) -> Array:
-        by_matrix = self.violation(self.offset).reshape(self.count, -1)
-        return np.repeat(~by_matrix.any(axis=1), by_matrix.shape[1])
+        return ~self._any_in_matrix(self.violation(self.offset))
+
+    def multiplier_terms(self, sizes: Array) -> Array:
+        # A matrix without multipliers borrows none from the others, which may be in other units.
+        return self.references(self.offset, sizes) * self._any_in_matrix(sizes)
 
     def conic(self) -> Conic:
         positions, weights = triangle(self.order, self.is_complex)
         firsts = np.arange(0, len(self.offset), self.order**2 * (1 + self.is_complex))
         members, signs = np.add.outer(firsts, positions).ravel(), -np.tile(weights, len(firsts))
         return Conic(members, signs, order=self.order, is_complex=self.is_complex)
+
+    def _any_in_matrix(self, rows: Array) -> Array:
+        by_matrix = rows.reshape(self.count, -1)
+        return np.repeat(by_matrix.any(axis=1), by_matrix.shape[1])
 
     def _decomposed(self, rows: Array) -> tuple[Array, Array]:
         matrices = unpack(rows, (-1, self.order, self.order), self.is_complex)

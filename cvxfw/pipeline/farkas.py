@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, hermitian_part, pack, unpack
-from cvxfw.certificate.gradient import gradient_terms, own_scaling
+from cvxfw.certificate.gradient import combination_terms, own_scaling
 from cvxfw.certificate.infeasibility import PSD_SHARE, surplus
 from cvxfw.certificate.reach import weighted_trace
 from cvxfw.model.evidence import Farkas
@@ -100,7 +100,7 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
     weights = tangent.combination(weights[model.constraint_rows])
     if not (constant := surplus(tangent, weights)) > 0:
         return None
-    terms = gradient_terms(model, weights, PSD_SHARE)
+    terms = combination_terms(model, weights, PSD_SHARE)
     scaling = own_scaling(terms, face)
     if not scaling.n:
         return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant)

@@ -93,6 +93,28 @@ def test_a_contradiction_on_a_face_needs_a_margin():
     assert not is_infeasible(1e-8)
 
 
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_a_kink_in_the_objective_lends_a_combination_no_terms(scale):
+    X = psd(2)
+
+    def is_infeasible(side):
+        model = compiled(cp.norm_inf(cp.diag(X) - 1), X[0, 0] == side)
+        return any(
+            judge_infeasible(model, Farkas(np.array([sign * scale]), ())).proven for sign in (1, -1)
+        )
+
+    assert is_infeasible(-1)
+    assert not is_infeasible(1)
+
+
+def test_a_cone_in_huge_units_lends_a_combination_no_terms():
+    X, swap = psd(2), np.array([[0, 1], [1, 0]])
+    model = compiled(0, X + swap @ X @ swap >> np.eye(2), 1e16 * (X + np.eye(2) * X[0, 0]) >> 0)
+    multipliers = np.r_[np.eye(2).ravel(), np.zeros(4)]
+    assert model.dualized[0].count == 2
+    assert not judge_infeasible(model, Farkas(multipliers, ())).proven
+
+
 @pytest.mark.parametrize("side", [-1e-16, 0, 1e-16])
 @pytest.mark.parametrize("bound", ["==", "<="])
 def test_a_zero_with_rounding_error_is_a_zero(side, bound):
