@@ -53,6 +53,9 @@ class Constants:
             outer.is_volatile |= dependencies.is_volatile
         return result  # type: ignore[return-value]
 
+    def clear(self) -> None:
+        self._kept.clear()
+
     def mark_volatile(self) -> None:
         for dependencies in self._open:
             dependencies.is_volatile = True

@@ -89,6 +89,12 @@ class Compiler:
     #: False once the model has turned out to see the skew part of a variable that is not symmetric.
     _may_be_one: bool = True
 
+    def __del__(self) -> None:
+        # Cached results refer back to their cache. That cycle would keep the variables, with their
+        # dense values, in memory until Python's next full collection.
+        self._constants.clear()
+        self._narrow.clear()
+
     def compile(self, problem: cp.Problem, guards: tuple[Guard, ...] = ()) -> Program:
         """`guards` are domains of atoms, to be enforced as constraints."""
         try:

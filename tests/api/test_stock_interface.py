@@ -234,13 +234,17 @@ def test_pickling():
     assert solve(copy).value == pytest.approx(result.value)
 
 
-def test_a_solved_problem_can_be_collected():
-    problem = build("unit_diagonal")
+@pytest.mark.parametrize("name", ["unit_diagonal", "least_squares", "nuclear_penalty"])
+def test_a_dropped_problem_frees_its_matrix_without_the_cycle_collector(name):
+    problem = build(name)
     solve(problem)
-    watcher = weakref.ref(problem)
-    del problem
-    gc.collect()
-    assert watcher() is None
+    watchers = weakref.ref(problem), weakref.ref(problem.variables()[0].value)
+    gc.disable()
+    try:
+        del problem
+        assert [watcher() for watcher in watchers] == [None, None]
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
