@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.special import logsumexp, softmax
 
 import cvxfw
@@ -175,6 +176,12 @@ def test_a_steep_objective_does_not_loosen_the_tolerance():
     X = psd(3)
     problem = minimize(cp.exp(200 * X[0, 0]) + cp.sum_squares(X[1:, 1:] - 1), cp.trace(X) == 1)
     assert solve(problem).value == pytest.approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "value"), [("uint8", 4), ("uint64", 4), ("bool", 2)])
+def test_a_sparse_parameter_without_a_sign_bit_can_be_negated(dtype, value):
+    floor, X = cp.Parameter((2, 2), value=sp.csr_array(np.array([[2, 1], [1, 2]], dtype))), psd(2)
+    assert solve(minimize(cp.trace(X), X >> floor)).value == pytest.approx(value)
 
 
 @pytest.mark.parametrize("dtype", [np.int64, np.int8, np.float32, bool])

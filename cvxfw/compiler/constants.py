@@ -14,7 +14,7 @@ from cvxpy.error import ParameterError
 
 from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import Measurement
-from cvxfw.compiler.evaluation import applied_exactly, dense
+from cvxfw.compiler.evaluation import applied_exactly, dense, floating
 from cvxfw.compiler.naming import describe
 
 T = TypeVar("T")
@@ -71,8 +71,7 @@ class Constants:
         )
         if not sp.issparse(value) or expression.size == 1:
             value = dense(value).reshape(expression.shape)
-        if value.dtype not in (float, complex):
-            value = value.astype(np.result_type(value.dtype, float))
+        value = floating(value)
         if not np.isfinite(value.data if sp.issparse(value) else collapsed(value)).all():
             raise not_finite(f"The constant {describe(expression)}")
         return value
@@ -159,15 +158,14 @@ def parameter_value(parameter: cp.Parameter) -> Matrix:
 
 def constant_value(expression: cp.Expression) -> Any:
     """Unchecked, and unknown to the cache: `Constants.value` is the usual way to read data."""
-    if getattr(expression, "sparse_idx", None) is not None:
-        return expression.value_sparse
     if not isinstance(expression, Atom):
-        return expression.value
+        is_sparse = getattr(expression, "sparse_idx", None) is not None
+        return expression.value_sparse if is_sparse else expression.value
     # CVXPY calls X ** 0 constant, although X may have no value.
     values = (
         constant_value(arg) if arg.is_constant() else np.ones(arg.shape) for arg in expression.args
     )
-    return applied_exactly(expression, [v if sp.issparse(v) else np.asarray(v) for v in values])
+    return applied_exactly(expression, list(map(floating, values)))
 
 
 def _are_current(dependencies: _Dependencies) -> bool:

@@ -49,6 +49,14 @@ def dense(value: Any) -> Array:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 
+def floating(value: Any) -> Any:
+    """In double precision, dense or sparse. Integers would wrap around, and booleans not add up."""
+    value = value if sp.issparse(value) else np.asarray(value)
+    if value.dtype in (float, complex):
+        return value
+    return value.astype(np.result_type(value.dtype, float))
+
+
 def _shaped(node: cp.Expression, value: Any) -> Any:
     if sp.issparse(value) and node.ndim == 2 and node.size > 1:
         return value if value.shape == node.shape else value.reshape(node.shape)

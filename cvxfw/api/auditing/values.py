@@ -9,7 +9,7 @@ from cvxfw.api.auditing.atoms import SPECTRAL, numeric
 from cvxfw.arrays import Array, Matrix, dagger, hermitian_part, norm
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.atoms.quad_forms import QuadFormsData
-from cvxfw.compiler.evaluation import dense
+from cvxfw.compiler.evaluation import dense, floating
 from cvxfw.operators.rows import Rows
 
 #: The entries of the data that are taken at a time, so that no copy of them all is made.
@@ -50,7 +50,7 @@ class Values:
         if not node.args:
             if (value := leaf_value(node)) is None:
                 raise LookupError(f"{node} has no value.")
-            return value
+            return floating(value)
         if type(node).__name__ == "AddExpression":
             value = dense(self.of(node.args[0]))
             for term in node.args[1:]:
