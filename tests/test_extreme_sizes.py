@@ -45,11 +45,13 @@ def test_the_zero_point_energy(mass, frequency, hbar):
     assert_value(minimize(energy, uncertainty), hbar * frequency / 2)
 
 
-def test_the_gain_of_a_weakly_driven_oscillator():
-    A, B, C = np.array([[0, 1], [-1, -0.1]]), np.array([[0], [1e-8]]), np.array([[1.0, 0]])
+@pytest.mark.parametrize(("drive", "weight"), [(1e-8, 1), (1e-10, 1), (1e-10, 1e20)])
+def test_the_gain_of_a_weakly_driven_oscillator(drive, weight):
+    A, B, C = np.array([[0, 1], [-1, -0.1]]), np.array([[0], [drive]]), np.array([[1.0, 0]])
     X, gain = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 1))
     bounded_real = cp.bmat([[A.T @ X + X @ A + C.T @ C, X @ B], [B.T @ X, -gain]]) << 0
-    assert_value(minimize(gain[0, 0], X >> 0, bounded_real), 1e-16 / (0.1**2 - 0.1**4 / 4))
+    exact = weight * drive**2 / (0.1**2 - 0.1**4 / 4)
+    assert_value(minimize(weight * gain[0, 0], X >> 0, bounded_real), exact)
 
 
 def test_a_fast_oscillator_has_a_lyapunov_function():

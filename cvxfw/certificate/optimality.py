@@ -6,19 +6,22 @@ the least of that is the constant plus τ λ_min(S). `reach.py` says what takes 
 the problem states none.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from cvxfw.arrays import EPS, Array
+from cvxfw.certificate.combinations import Combination, joint_infeasibility
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
 from cvxfw.certificate.reach import LOOSE, REACH, slope_terms, trace_penalty, weighted_trace
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import (
+    EXACT_FIT,
     Tolerances,
-    is_exact_fit,
+    is_close_fit,
     rounding_of_value,
     violation_excess,
 )
@@ -67,13 +70,17 @@ class _Lagrangian:
 
 
 def judge_optimal(
-    model: Model, candidate: Candidate, tolerances: Tolerances, is_late: Clock = lambda: False
+    model: Model,
+    candidate: Candidate,
+    tolerances: Tolerances,
+    is_late: Clock = lambda: False,
+    combinations: Iterable[Combination] = (),
 ) -> Verdict:
     factor = candidate.factor
     if not np.isfinite(factor).all():
         return Verdict(objection="The matrix is not finite.")
     sizes = Sizes(model, factor, model.measure(factor))
-    if not np.isfinite((point := judge_point(sizes, tolerances)).value):
+    if not np.isfinite((point := judge_point(sizes, tolerances, combinations)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
         reach = REACH * model.trace.of(factor)
@@ -87,14 +94,15 @@ def judge_optimal(
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
 
-def judge_point(sizes: Sizes, tolerances: Tolerances) -> Verdict:
+def judge_point(
+    sizes: Sizes, tolerances: Tolerances, combinations: Iterable[Combination] = ()
+) -> Verdict:
     """The point alone. There is no objection if it is feasible, with a finite value."""
     model, z, trace = sizes.model, sizes.z, sizes.model.trace
-    value, violation, used = (
-        float(model.definition(z)),
-        sizes.infeasibility(),
-        trace.of(sizes.factor),
-    )
+    value, used = float(model.definition(z)), trace.of(sizes.factor)
+    violation = sizes.infeasibility()
+    if 0 < violation <= CLOSE * tolerances.feasibility:
+        violation = max(violation, joint_infeasibility(sizes, combinations))
     figures = Verdict(value=value, infeasibility=violation, trace_bound=trace.bound, measurements=z)
     if not np.isfinite(value + used):
         return replace(figures, value=np.inf, objection="The objective is not finite there.")
@@ -104,6 +112,8 @@ def judge_point(sizes: Sizes, tolerances: Tolerances) -> Verdict:
         return replace(figures, objection=objection, infeasibility=np.inf)
     excess = violation / tolerances.feasibility
     objection = "" if excess <= 1 else f"The relative infeasibility is {violation:.2e}."
+    if excess > CLOSE:
+        objection += " So the problem may have no feasible point."
     return replace(figures, objection=objection, excess=excess)
 
 
@@ -186,7 +196,7 @@ def _within_reach(
     verdict = _tested(case, min(verdict, weighted, key=lambda own: own.gap))
     if deficit <= allowed:
         return verdict
-    objection = verdict.objection or "The objective may still fall as X grows."
+    objection = f"{verdict.objection} The objective may still fall as X grows.".lstrip()
     excess = max(verdict.excess, deficit / allowed)
     return replace(verdict, objection=objection, excess=excess, bound=-np.inf)
 
@@ -234,8 +244,8 @@ def _tested(case: _Case, verdict: Verdict) -> Verdict:
     is_weighed = verdict.infeasibility > 0 and verdict.excess <= 1 and verdict.slope.size
     worth = violation_excess(case.sizes, verdict) if is_weighed else 0.0
     if not (gap <= verdict.tolerance and worth <= 1) and case.tolerances.eps_abs is None:
-        floor = rounding_of_value(case.sizes, verdict)
-        verdict = replace(verdict, tolerance=max(verdict.tolerance, floor))
+        rounding = rounding_of_value(case.sizes, verdict)
+        verdict = replace(verdict, tolerance=max(verdict.tolerance, rounding))
         worth = worth and violation_excess(case.sizes, verdict)
     if not gap <= (tolerance := verdict.tolerance):
         objections.insert(0, f"The gap is {gap:.2e}, against a tolerance of {tolerance:.2e}.")
@@ -249,7 +259,7 @@ def _as_exact_fit(case: _Case, point: Verdict) -> Verdict | None:
     """No misfit is negative, so that a slope of zero bounds a sum of them by zero."""
     misfit = point.value - case.model.constant
     allowed = max(point.tolerance, misfit) if case.tolerances.eps_abs is None else point.tolerance
-    if not (0 <= misfit <= allowed and is_exact_fit(case.sizes)):
+    if not (0 <= misfit <= allowed and is_close_fit(case.sizes, EXACT_FIT)):
         return None
     slope, bound = np.zeros(len(point.measurements)), case.model.constant
     return replace(point, gap=misfit, tolerance=allowed, bound=bound, slope=slope, lowest=0.0)

@@ -90,10 +90,15 @@ class Sizes:
         seen = quotient(shown, model.lengths)[: model.constraint_rows.start].max(initial=0.0)
         return float(min(answer, max(data, min(seen, 1.0)) if data else 1.0))
 
+    @property
+    def ceiling(self) -> float:
+        """Terms count as if no entry of X were above this."""
+        return _CEILING * self.largest
+
     @cached_property
     def counted(self) -> Array:
         """The terms as far as they count, given the ceiling."""
-        return np.minimum(self.terms, _CEILING * self.largest * self.model.lengths)
+        return np.minimum(self.terms, self.ceiling * self.model.lengths)
 
     @cached_property
     def floor(self) -> Array:
@@ -101,28 +106,36 @@ class Sizes:
         floor = rounding_of(self.largest) * self.model.lengths
         return floor * (self.model.sides <= floor)
 
+    def references(self, constants: float = 1.0, terms: float = 1.0, floor: float = 1.0) -> Array:
+        """What each violation is measured against, with these shares of its three parts."""
+        model = self.model
+        by_row = constants * model.sides + terms * self.counted
+        by_row += floor / _USUAL_TOLERANCE * self.floor
+        return by_constraint(model, self.z, by_row[model.constraint_rows])
+
     def infeasibility(self) -> float:
         """The largest violation of a constraint, relative to its constant and its terms."""
         if not self._violation.any():
             return 0.0
-        return float(self._relative(self.floor / _USUAL_TOLERANCE).max())
+        return float(self._relative(self.references()).max())
 
     def violations(self) -> tuple[float, float]:
         """The largest relative violation that needs no floor, and the largest that does.
 
-        The second is the distance by which the entries of X miss the constraint.
+        The second is one of the `distances`.
         """
-        relative = self._relative(np.zeros(len(self.z)))
+        relative = self._relative(self.references(floor=0.0))
         needs_floor = (relative > _USUAL_TOLERANCE) & (self.floor[self.model.constraint_rows] > 0)
-        distances = quotient(self._violation, self.model.lengths[self.model.constraint_rows])
-        return relative[~needs_floor].max(initial=0.0), distances[needs_floor].max(initial=0.0)
+        distances = self.distances()[needs_floor]
+        return relative[~needs_floor].max(initial=0.0), distances.max(initial=0.0)
+
+    def distances(self) -> Array:
+        """For each row of the constraints, how far the entries of X must move to keep it."""
+        return quotient(self._violation, self.model.lengths[self.model.constraint_rows])
 
     @cached_property
     def _violation(self) -> Array:
         return np.abs(self.model.violation(self.z))
 
-    def _relative(self, added: Array) -> Array:
-        model, rows = self.model, self.model.constraint_rows
-        by_row = model.sides[rows] + self.counted[rows] + added[rows]
-        references = by_constraint(model, self.z, by_row)
+    def _relative(self, references: Array) -> Array:
         return np.asarray(self._violation / np.maximum(references, np.finfo(float).tiny))

@@ -4,25 +4,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm, private_rng
-from cvxfw.certificate.sizes import Sizes
+from cvxfw.arrays import EPS, Array, norm, private_rng
+from cvxfw.certificate.sizes import Sizes, demanded_size
 from cvxfw.certificate.verdict import Verdict
 
 DEFAULT_EPS_REL = 1e-6
 #: Sums of many terms, and eigenvalues, are trusted to this share of their terms.
 ROUNDING = 1e-12
 #: A fit is exact if every misfit is within this share of its terms, whose square is rounding.
-_EXACT_FIT = 1e-8
+EXACT_FIT = 1e-8
 #: The same for a term whose rows cannot be seen. Its gradient's rounding error sets the gap.
 _OPAQUE_FIT = 3e-7
+#: Where every misfit is within this share, the slope's rounding error can exceed the tolerance.
+_NEAR_FIT, _SLOPE_ROUNDING = 1e-3, 4 * EPS
+#: A value is taken for zero below this share of the terms that cancel in it. Such optima are often
+#: degenerate, as when a polynomial has a double root, and then lose digits.
+_ZERO = 1e-9
 #: No value or gap above this is taken for zero, however large the coefficients are.
 _LARGEST_ZERO = 1e-8
 #: A value that rounding leaves less sure than this, outright and as a share, is not called optimal.
-_LARGEST_FLOOR = 1e-4
+_LARGEST_ERROR = 1e-4
 #: The violation of a constraint may be worth this many tolerances, by a rough estimate.
 _WORTH = 20.0
-#: A face that is known to rounding is tilted by the root of that. The floor allows this share of
-#: the objective's terms for it.
+#: A face that is known to rounding is tilted by the root of that. The tolerance allows this share
+#: of the objective's terms for it.
 _TILT = 1e-7
 
 
@@ -43,47 +48,67 @@ class Tolerances:
         return self.relative or self.eps_abs or DEFAULT_EPS_REL
 
     def gap(self, value: float, constant: float) -> float:
-        """Without the floor of the default. A constant in the objective does not loosen that."""
+        """Before rounding error is allowed for. By default a constant does not loosen it."""
         size = min(abs(value), abs(value - constant)) if self.eps_rel is None else abs(value)
         return self.relative * size + (self.eps_abs or 0.0)
 
 
 def rounding_of_value(sizes: Sizes, verdict: Verdict) -> float:
-    """What rounding each measurement can do to the objective: the floor of the default."""
-    model, z, slope = sizes.model, sizes.z, verdict.slope
-    if not slope.size:
+    """What rounding can do to the value and to its gap. The default tolerance is at least that."""
+    model = sizes.model
+    if not verdict.slope.size:
         return 0.0
-    objective, value = model.objective, verdict.value - model.constant
-    rates = np.abs(slope) * (np.arange(len(z)) < objective.size)
-
-    def effect(errors: Array) -> float:
-        change = float(rates @ errors)
-        if change > verdict.tolerance:
-            # Next to the edge of a domain the slope explodes, and the true change is far smaller.
-            change = min(change, abs(objective.evaluate(z - np.sign(slope) * errors)[0] - value))
-        # At a kink the multiplier may be zero, and the change is not.
-        kinks = ((part, z[rows] + part.offset, errors[rows]) for part, rows in model.parts)
-        return max(change, sum(part.value(c + move) - part.value(c) for part, c, move in kinks))
-
-    floor = effect(ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
-    # Where the objective's own terms vanish, the rest of the answer gives it a scale.
-    zero = min(effect(ROUNDING * model.n**0.5 * sizes.largest * model.lengths), _LARGEST_ZERO)
-    least = min(abs(value), abs(verdict.value))
-    if verdict.trace_bound < model.trace.bound or not model.trace.is_stated:
-        # The rest may be in other units. So the value must be zero by the multipliers' terms too,
-        # and not thanks to a constraint that is violated.
-        priced = ROUNDING * float(np.abs(slope) @ (sizes.counted + model.sides))
-        if least > priced or verdict.infeasibility > 0:
-            zero = min(zero, priced)
-    if least <= zero:
-        floor += zero
-    floor += min(2 * verdict.face_margin, _TILT * float(rates @ sizes.counted))
-    floor = min(floor, _LARGEST_FLOOR * max(abs(verdict.value), 1.0))
+    error = _effect(sizes, verdict, ROUNDING * sizes.counted) + ROUNDING * abs(model.constant)
+    error += _allowance_at_zero(sizes, verdict)
+    error += min(2 * verdict.face_margin, _TILT * float(_rates(sizes, verdict) @ sizes.counted))
+    if is_close_fit(sizes, _NEAR_FIT):
+        # A slope such as 2 (z − b) keeps the rounding error of z, and the gap multiplies that by z.
+        curvature = np.abs(model.smooth.hessian(sizes.z)(sizes.counted))
+        error += _SLOPE_ROUNDING * float(np.nan_to_num(curvature, posinf=0) @ sizes.counted)
+    error = min(error, _LARGEST_ERROR * max(abs(verdict.value), 1.0))
     if not any(term.is_opaque for term in model.terms):
-        return floor
+        return error
+    objective, z = model.objective, sizes.z
     move = _OPAQUE_FIT * sizes.counted * private_rng().choice([-1, 1], len(z))
-    rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0] - 2 * value
-    return max(floor, rise) if abs(verdict.value) <= rise < np.inf else floor
+    rise = objective.evaluate(z + move)[0] + objective.evaluate(z - move)[0]
+    rise -= 2 * (verdict.value - model.constant)
+    return max(error, rise) if abs(verdict.value) <= rise < np.inf else error
+
+
+def _allowance_at_zero(sizes: Sizes, verdict: Verdict) -> float:
+    """The gap that is allowed for a value that cannot be told from zero; otherwise 0.
+
+    Such a value has no size, so the objective at the scale of the data stands in. That scale may
+    belong to variables in other units. Therefore the terms of the Lagrangian limit it, since they
+    are in the objective's units. They are not needed if the trace is stated, or if a feasible point
+    shows that the value reaches zero.
+    """
+    model, value = sizes.model, min(abs(verdict.value), abs(verdict.value - sizes.model.constant))
+    at_scale = (sizes.largest or demanded_size(model)) * model.lengths
+    terms = float(np.abs(verdict.slope) @ (sizes.counted + model.sides))
+    allowance = min(_effect(sizes, verdict, _ZERO * at_scale), _ZERO * terms)
+    has_trace = model.trace.is_stated and verdict.trace_bound == model.trace.bound
+    if has_trace or (value <= ROUNDING * terms and not sizes.violations()[1]):
+        allowance = max(allowance, _effect(sizes, verdict, ROUNDING * model.n**0.5 * at_scale))
+    allowance = min(allowance, _LARGEST_ZERO)
+    return allowance if value <= allowance else 0.0
+
+
+def _rates(sizes: Sizes, verdict: Verdict) -> Array:
+    """How fast the objective changes with each measurement."""
+    return np.abs(verdict.slope) * (np.arange(len(sizes.z)) < sizes.model.objective.size)
+
+
+def _effect(sizes: Sizes, verdict: Verdict, errors: Array) -> float:
+    """What these errors in the measurements can change the objective by."""
+    model, z, change = sizes.model, sizes.z, float(_rates(sizes, verdict) @ errors)
+    if change > verdict.tolerance:
+        # Next to the edge of a domain the slope explodes, and the true change is far smaller.
+        moved = model.objective.evaluate(z - np.sign(verdict.slope) * errors)[0]
+        change = min(change, abs(moved - (verdict.value - model.constant)))
+    # At a kink the multiplier may be zero, and the change is not.
+    kinks = ((part, z[rows] + part.offset, errors[rows]) for part, rows in model.parts)
+    return max(change, sum(part.value(c + move) - part.value(c) for part, c, move in kinks))
 
 
 def violation_excess(sizes: Sizes, verdict: Verdict) -> float:
@@ -96,15 +121,18 @@ def violation_excess(sizes: Sizes, verdict: Verdict) -> float:
     model = sizes.model
     rates = np.abs(verdict.slope) * (np.arange(len(sizes.z)) < model.constraint_rows.start)
     relative, outright = sizes.violations()
+    if abs(verdict.value - model.constant) <= verdict.tolerance:
+        # A value of zero may have no terms, and yet feel any move of X.
+        outright = float(sizes.distances().max())
     worth = max(relative - ROUNDING, 0) * norm(rates * sizes.counted)
     worth += outright * norm(rates * model.lengths)
     return worth / max(_WORTH * verdict.tolerance, np.finfo(float).tiny)
 
 
-def is_exact_fit(sizes: Sizes) -> bool:
-    """Whether the objective is a sum of misfits that all vanish, each against its own terms."""
+def is_close_fit(sizes: Sizes, share: float) -> bool:
+    """Whether the objective is a sum of misfits, each within this share of its own terms."""
     model, z = sizes.model, sizes.z
-    allowance = _EXACT_FIT * (model.sides + sizes.counted) + sizes.floor
+    allowance = share * (model.sides + sizes.counted) + sizes.floor
     return all(term.vanishes(z[rows], allowance[rows]) for term, rows in model.term_rows) and all(
         part.is_misfit and part.value(z[rows] + part.offset) <= part.value(allowance[rows])
         for part, rows in model.parts

@@ -1,8 +1,11 @@
 """The verdict `unbounded`: a feasible point, and a ray along which the objective falls linearly."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from cvxfw.arrays import Array, norm, quotient, row_norms
+from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.optimality import judge_point
 from cvxfw.certificate.sizes import DATA_ROUNDING, Sizes, row_sizes
 from cvxfw.certificate.tolerance import Tolerances
@@ -18,9 +21,11 @@ STILL = 1e-13
 _MARGIN = 1e-5
 
 
-def judge_unbounded(model: Model, ray: Ray, tolerances: Tolerances) -> Verdict:
+def judge_unbounded(
+    model: Model, ray: Ray, tolerances: Tolerances, combinations: Iterable[Combination] = ()
+) -> Verdict:
     z = model.measure(ray.factor)
-    point = judge_point(Sizes(model, ray.factor, z), tolerances)
+    point = judge_point(Sizes(model, ray.factor, z), tolerances, combinations)
     if point.objection:
         return Verdict(objection=point.objection)
     if not falls_without_end(model, well_inside(model, ray.factor, z), ray.direction):

@@ -125,8 +125,12 @@ class MatrixInequalities(Cone):
     is_complex: bool
 
     def __post_init__(self) -> None:
+        matrices, diagonals = self._by_entry(self.lengths), self._diagonals(self.lengths)
+        self._is_constant = diagonals == 0
         # The projection stays an eigendecomposition under penalties that factor by row and column.
-        self.lengths = self._factored(self.lengths)
+        for fallback in (matrices.max(axis=2), matrices.max()):
+            diagonals = np.where(diagonals > 0, diagonals, fallback)
+        self.lengths = self._geometric_means(diagonals)
 
     @property
     def count(self) -> int:
@@ -151,8 +155,13 @@ class MatrixInequalities(Cone):
         return lambda change: apply(change * roots) / roots
 
     def admissible(self, multipliers: Array) -> Array:
-        sizes = self._factored(np.abs(multipliers))
-        return self.maximiser(multipliers, sizes**2) if sizes.any() else multipliers
+        """They are scaled to a unit diagonal first, so that a zero there clears its row."""
+        return self._clipped(multipliers, self._diagonals(np.abs(multipliers)), 0.0)
+
+    def truncated(self, multipliers: Array, sizes: Array, share: float) -> Array:
+        is_kept = self._diagonals(np.abs(multipliers)) > 0
+        diagonals = self._diagonals(self.references(self.offset, sizes))
+        return self._clipped(multipliers, quotient(1.0 * is_kept, diagonals), share)
 
     def relative_moves(self, c: Array, multipliers: Array) -> Hessian:
         """The Jordan product with the multipliers."""
@@ -167,14 +176,24 @@ class MatrixInequalities(Cone):
         return apply
 
     def references(self, c: Array, by_row: Array) -> Array:
-        return np.maximum(by_row, self._factored(by_row))
-
-    def is_loose(self) -> Array:
-        return ~self._any_in_matrix(self.violation(self.offset))
+        """Each entry shares in the terms of the diagonal entries of its row and its column."""
+        matrices, diagonals = self._by_entry(by_row), self._diagonals(by_row)
+        rows, others = matrices.max(axis=2), diagonals[:, None, :]
+        # A diagonal entry without terms takes the least that would make its row PSD. A constant
+        # zero forces that row to vanish, and takes the row's own terms.
+        least = matrices * quotient(matrices, np.maximum(matrices, others))
+        borrowed = np.where(self._is_constant, rows, least.max(axis=2))
+        diagonals = np.where(diagonals > 0, diagonals, borrowed)
+        # The violation of a row of zeros is only the rounding error of the decomposition.
+        diagonals = np.where(rows > 0, diagonals, rows.max(axis=1, keepdims=True))
+        return np.maximum(by_row, self._geometric_means(diagonals))
 
     def multiplier_terms(self, sizes: Array) -> Array:
-        # A matrix without multipliers borrows none from the others, which may be in other units.
-        return self.references(self.offset, sizes) * self._any_in_matrix(sizes)
+        return np.maximum(sizes, self._geometric_means(self._diagonals(sizes)))
+
+    def is_loose(self) -> Array:
+        by_matrix = self.violation(self.offset).reshape(self.count, -1)
+        return np.repeat(~by_matrix.any(axis=1), by_matrix.shape[1])
 
     def conic(self) -> Conic:
         positions, weights = triangle(self.order, self.is_complex)
@@ -182,20 +201,27 @@ class MatrixInequalities(Cone):
         members, signs = np.add.outer(firsts, positions).ravel(), -np.tile(weights, len(firsts))
         return Conic(members, signs, order=self.order, is_complex=self.is_complex)
 
-    def _any_in_matrix(self, rows: Array) -> Array:
-        by_matrix = rows.reshape(self.count, -1)
-        return np.repeat(by_matrix.any(axis=1), by_matrix.shape[1])
+    def _clipped(self, multipliers: Array, units: Array, share: float) -> Array:
+        """Without the eigenvalues below that share of the largest, in the diagonals' `units`."""
+        sizes = self._geometric_means(units)
+        values, vectors = self._decomposed(quotient(multipliers, sizes))
+        values *= values > share * values[:, -1:]
+        return sizes * pack((vectors * values[:, None]) @ vectors.conj().mT)
 
     def _decomposed(self, rows: Array) -> tuple[Array, Array]:
         matrices = unpack(rows, (-1, self.order, self.order), self.is_complex)
         return np.linalg.eigh((matrices + matrices.conj().mT) / 2)
 
-    def _factored(self, sizes: Array) -> Array:
-        """The geometric means of the diagonal's sizes. A zero there borrows from its row."""
-        parts = 1 + self.is_complex
-        matrices = sizes.reshape(-1, self.order, self.order, parts).max(axis=3)
-        diagonal = matrices.diagonal(axis1=1, axis2=2)
-        for fallback in (matrices.max(axis=2), matrices.max()):
-            diagonal = np.where(diagonal > 0, diagonal, fallback)
-        roots = np.sqrt(diagonal)
-        return np.repeat(roots[:, None] * roots[..., None], parts)
+    def _by_entry(self, sizes: Array) -> Array:
+        """The sizes as a stack of matrices, with one for both parts of a complex entry."""
+        return np.asarray(
+            sizes.reshape(-1, self.order, self.order, 1 + self.is_complex).max(axis=3)
+        )
+
+    def _diagonals(self, sizes: Array) -> Array:
+        return self._by_entry(sizes).diagonal(axis1=1, axis2=2)
+
+    def _geometric_means(self, diagonals: Array) -> Array:
+        """√(d[i] d[j]) for the entry (i, j) of each matrix, packed like the rows."""
+        roots = np.sqrt(diagonals)
+        return np.repeat(roots[:, None] * roots[..., None], 1 + self.is_complex)

@@ -85,6 +85,13 @@ class Dualized:
         """The nearest multipliers at which the conjugate is finite."""
         return multipliers
 
+    def truncated(self, multipliers: Array, sizes: Array, share: float) -> Array:
+        """Where they form matrices: without the eigenvalues below this share of the largest.
+
+        `sizes` are the usual sizes of the rows, in whose units the eigenvalues are taken.
+        """
+        return multipliers
+
     def multiplier_terms(self, sizes: Array) -> Array:
         """What the error of each multiplier is measured against, given their absolute values.
 

@@ -29,6 +29,8 @@ class PathProposalTuning:
     tolerance_share: float = 1e-2
     slow: float = 0.3
     first_gap_share: float = 1e-13
+    #: Near a value of zero, the steps from this share on are kept to fall back on.
+    passed_gap_share: float = 1e-9
     #: The path ends at this share of the first gap.
     last_gap_share: float = 1e-28
     #: X has run away once it has grown by this factor.
@@ -50,7 +52,7 @@ def by_path(
     if start is None:
         return None
     last, first_gap, ray, size = None, None, None, _size(frame, start)
-    passed: Station | None = None
+    passed: list[Station] = []
     next_ray, next_farkas = TUNING.runaway * size, 0.0
     table = tabulated(model, frame.scaling.units, frame.congruence, frame.reduced)
     rows = dense_rows(frame.reduced, table, start, frame.scaling.sizes, model.trace.bound)
@@ -66,12 +68,12 @@ def by_path(
         aim = tolerance * (1 if is_slow else TUNING.tolerance_share)
         if station.gap <= max(aim, TUNING.first_gap_share * first_gap):
             yield from _candidates(frame, station, tolerances)
-            # The multipliers can lose digits as the gap falls, so an earlier step may have better.
-            if passed is not None:
-                yield _candidate(frame, passed, passed.factor)
-            passed = None
-        elif station.gap <= tolerance:
-            passed = station
+            # Steps can lose digits as the gap falls, so an earlier one may be better.
+            while passed:
+                earlier = passed.pop()
+                yield _candidate(frame, earlier, earlier.factor)
+        elif station.gap <= max(tolerance, TUNING.passed_gap_share * first_gap):
+            passed.append(station)
         if (
             model.constraints
             and (constant := _contradiction(frame, station)) > next_farkas + station.gap

@@ -25,14 +25,16 @@ from cvxfw.spectrum.choice import Clock
 class FarkasTuning:
     most_steps: int = 25
     #: A multiplier that one step shrinks to this share is on its way to zero. So is one whose
-    #: effect is the square of this share of the largest.
+    #: effect is the square of this share of the largest, and an eigenvalue of this share.
     vanishing: float = 1e-3
     #: Eigenvalues up to this many times the most negative one's size are moved too, unless they
     #: are above `positive`.
     near_zero: float = 10.0
     positive: float = 0.05
-    #: A combination is too rough if its negative eigenvalues outweigh its constant by this factor.
+    #: A combination is too rough if its negative eigenvalues outweigh its constant by this factor,
+    #: and exceed `nearly_psd` of its terms. In a stiff system the terms dwarf the constant.
     most_deficit: float = 1.0
+    nearly_psd: float = 1e-3
     #: A bound on the trace makes up for a rough combination, unless it is this many times the
     #: natural trace.
     loose_bound: float = 1e2
@@ -73,11 +75,16 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     demands = (model.sides * (~model.is_bound | (model.lengths == 0)))[rows]
     effects = np.abs(weights[rows]) * (scaling.constraint_sizes + demands)
     weights[rows] *= effects > TUNING.vanishing**2 * effects.max()
+    # Newton's method needs the right rank, and an interior point has full rank.
+    sizes = scaling.sizes + model.sides * (model.lengths == 0)
+    for part, own in model.parts:
+        weights[own] = part.truncated(weights[own], sizes[own], TUNING.vanishing)
     trial, errors = _trial(model, face, anchor, weights), list[float]()
     # The multipliers of a solvable problem look alike, but an X of usual size satisfies them.
     natural = scaling.units[:, None]
     if (
         trial
+        and trial.error > TUNING.nearly_psd
         and trial.error * weighted_trace(model, natural, trial.terms)
         > TUNING.most_deficit * trial.constant
     ):

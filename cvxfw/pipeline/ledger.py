@@ -1,13 +1,18 @@
 """Keeps the best point and the best dual bound apart, and pairs them."""
 
+from collections import deque
 from dataclasses import dataclass
 
+from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
 from cvxfw.spectrum.choice import Clock
+
+#: The latest combinations of the constraints are kept, up to this many numbers.
+_KEPT_NUMBERS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,10 @@ class Ledger:
         self._point: Entry | None = None
         self._bound: Entry | None = None
         self.best: Entry | None = None
+        #: What failed to prove infeasibility. Each later point must satisfy these too.
+        self.combinations = deque[Combination](
+            maxlen=1 + _KEPT_NUMBERS // (model.operator.size + 1)
+        )
 
     def enter(self, candidate: Candidate, is_late: Clock) -> Verdict:
         """The candidate's own verdict."""
@@ -37,7 +46,10 @@ class Ledger:
         return entry.verdict
 
     def _judged(self, candidate: Candidate, is_late: Clock) -> Entry:
-        entry = Entry(candidate, judge_optimal(self._model, candidate, self._tolerances, is_late))
+        verdict = judge_optimal(
+            self._model, candidate, self._tolerances, is_late, self.combinations
+        )
+        entry = Entry(candidate, verdict)
         self.best = min(entry, self.best or entry, key=self._rank)
         return entry
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
+from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
@@ -112,7 +113,7 @@ class _Hearing:
 
     def hear(self, proposals: Iterable[Proposal]) -> Stop | None:
         """Until something is proven, a limit is reached, or there are no more."""
-        model, run = self._model, self._run
+        run = self._run
         for proposal in proposals:
             if isinstance(proposal, Progress):
                 if self._record(proposal) and (stop := run.limit()):
@@ -123,7 +124,7 @@ class _Hearing:
                     return self._ledger.best.verdict.proven
             else:
                 verdict = (
-                    judge_infeasible(model, proposal, run.is_late)
+                    self._judged_farkas(proposal)
                     if isinstance(proposal, Farkas)
                     else self._judged_ray(proposal)
                 )
@@ -149,11 +150,18 @@ class _Hearing:
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
         return Solution(verdict.proven or stop, best.candidate.factor, verdict, None, remark)
 
+    def _judged_farkas(self, farkas: Farkas) -> Verdict:
+        verdict = judge_infeasible(self._model, farkas, self._run.is_late)
+        if not verdict.proven:
+            self._ledger.combinations.append(Combination.of(self._model, farkas))
+        return verdict
+
     def _judged_ray(self, ray: Ray) -> Verdict:
-        verdict = judge_unbounded(self._model, ray, self._tolerances)
+        model, tolerances, combinations = self._model, self._tolerances, self._ledger.combinations
+        verdict = judge_unbounded(model, ray, tolerances, combinations)
         if verdict.proven or (factor := rounded_factor(self.scaling, ray.factor)) is ray.factor:
             return verdict
-        return judge_unbounded(self._model, replace(ray, factor=factor), self._tolerances)
+        return judge_unbounded(model, replace(ray, factor=factor), tolerances, combinations)
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""

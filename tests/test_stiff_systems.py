@@ -1,0 +1,66 @@
+"""Lyapunov's test of a system with slow and fast poles. It is feasible just if all are stable."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+from cvxfw.certificate.verdict import Verdict
+from tests.helpers import solve, solve_quietly
+from tests.models import minimize
+
+
+def companion(*poles):
+    return la.companion(np.poly(poles))
+
+
+def rotated(*poles):
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((len(poles),) * 2))[0]
+    return basis * poles @ basis.T
+
+
+def lyapunov_test(A, form):
+    P, Q = (cp.Variable(A.shape, symmetric=True) for _ in range(2))
+    change, identity = A.T @ P + P @ A, np.eye(len(A))
+    if form == "bounded real":
+        block = cp.bmat([[change + identity, P[:, :1]], [P[:1], -cp.Variable((1, 1))]])
+        return minimize(0, P >> 0, block << 0)
+    constraints = {
+        "margin": [change << -identity],
+        "no margin": [change << 0],
+        "slack": [change + Q == 0, Q >> identity],
+    }
+    return minimize(0, P >> identity, *constraints[form])
+
+
+SYSTEMS = [
+    (companion, (1, -30, -60, -100)),
+    (companion, (0.5, -8.5, -18.5, -48.5)),
+    (companion, (0.01, -1, -2, -3)),
+    (rotated, (1, -300, -1e5)),
+]
+
+
+@pytest.mark.parametrize(("system", "poles"), SYSTEMS)
+@pytest.mark.parametrize("form", ["margin", "no margin"])
+def test_a_slow_unstable_pole_is_found(system, poles, form):
+    assert solve(lyapunov_test(system(*poles), form), max_iters=100).status == "infeasible"
+
+
+@pytest.mark.parametrize(("system", "poles"), SYSTEMS)
+@pytest.mark.parametrize("form", ["margin", "no margin", "slack"])
+def test_a_slow_stable_pole_passes(system, poles, form):
+    assert solve(lyapunov_test(system(*-np.abs(poles)), form)).status == "optimal"
+
+
+def test_an_unstable_system_has_no_finite_gain():
+    assert solve(lyapunov_test(rotated(0.5, -3, -20), "bounded real")).status == "infeasible"
+
+
+@pytest.mark.parametrize("form", ["margin", "no margin", "slack"])
+def test_fast_poles_hide_no_violation_if_the_proof_of_infeasibility_fails(form, monkeypatch):
+    monkeypatch.setattr("cvxfw.pipeline.solve.judge_infeasible", lambda *_: Verdict())
+    problem = lyapunov_test(companion(0.5, -28.5, -58.5, -98.5), form)
+    result = solve_quietly(problem, max_iters=12)
+    assert result.status == "user_limit"
+    assert "may have no feasible point" in result.message
