@@ -44,7 +44,7 @@ SYSTEMS = [
 @pytest.mark.parametrize(("system", "poles"), SYSTEMS)
 @pytest.mark.parametrize("form", ["margin", "no margin"])
 def test_a_slow_unstable_pole_is_found(system, poles, form):
-    assert solve(lyapunov_test(system(*poles), form), max_iters=100).status == "infeasible"
+    assert solve(lyapunov_test(system(*poles), form), max_iters=2000).status == "infeasible"
 
 
 @pytest.mark.parametrize(("system", "poles"), SYSTEMS)

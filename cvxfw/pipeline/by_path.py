@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger
 from cvxfw.certificate.infeasibility import surplus
+from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
 from cvxfw.model.model import Model
@@ -31,6 +32,8 @@ class PathProposalTuning:
     first_gap_share: float = 1e-13
     #: Near a value of zero, the steps from this share on are kept to fall back on.
     passed_gap_share: float = 1e-9
+    #: A lower rank is preferred if it uses at most this share of the violation that is allowed.
+    unnoticed: float = 0.25
     #: The path ends at this share of the first gap.
     last_gap_share: float = 1e-28
     #: X has run away once it has grown by this factor.
@@ -173,8 +176,12 @@ def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Itera
     pure = _purified(frame, station)
     aim = tolerances.gap(_value(frame.model, station), frame.model.constant)
     yield _progress(frame, station, Step.OUTER, aim, pure)
-    has_shrunk = np.count_nonzero(pure) < np.count_nonzero(station.factor)
-    for factor in (pure, station.factor)[: 1 + has_shrunk]:
+    factors = [pure]
+    if np.count_nonzero(pure) < np.count_nonzero(station.factor):
+        sizes = Sizes(frame.model, frame.congruence.expand(pure), frame.reduced.measure(pure))
+        is_unnoticed = sizes.infeasibility() <= TUNING.unnoticed * tolerances.feasibility
+        factors = [pure, station.factor] if is_unnoticed else [station.factor, pure]
+    for factor in factors:
         yield from frame.readings(_candidate(frame, station, factor))
 
 

@@ -34,7 +34,7 @@ class FarkasTuning:
     #: A combination is too rough if its negative eigenvalues outweigh its constant by this factor,
     #: and exceed `nearly_psd` of its terms. In a stiff system the terms dwarf the constant.
     most_deficit: float = 1.0
-    nearly_psd: float = 1e-3
+    nearly_psd: float = 1e-2
     #: A bound on the trace makes up for a rough combination, unless it is this many times the
     #: natural trace.
     loose_bound: float = 1e2
