@@ -1,8 +1,8 @@
 """The last check of an answer: the user's own objective and constraints, at the stored values.
 
-It shares nothing with the compiler or the certificate, and so it catches a fault in either that
-changes a value or breaks a constraint. It can only withdraw a verdict. It objects only to what no
-move of the variables and the data within a share of their own sizes would explain.
+It evaluates CVXPY's expressions and not the compiled model, and so it catches a fault of the
+compiler or the certificate that changes a value or breaks a constraint. It can only withdraw a
+verdict. It objects only to what no small move of the variables and the data would explain.
 """
 
 import logging

@@ -8,15 +8,15 @@ In floating point the combination says only ⟨M, X⟩ ≤ ε. A factor of X can
 change a linear function of X, and each verdict that rests on a face must cover it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from cvxfw.arrays import Array, dagger, hermitian_part, norm
+from cvxfw.arrays import DATA_ROUNDING, Array, dagger, hermitian_part, norm
 from cvxfw.certificate.gradient import combination_terms
-from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size, rounding_of
+from cvxfw.certificate.sizes import demanded_size, rounding_of
 from cvxfw.model.model import Model
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence, trace_congruence
@@ -79,12 +79,18 @@ class ProvenFace:
         return fall(matrix)
 
 
-def proven_face(model: Model, combinations: Sequence[Array]) -> ProvenFace:
-    """The face that the multipliers prove, one after another. Those that prove nothing are left."""
-    face = ProvenFace(trace_congruence(model))
+def proven_faces(model: Model, combinations: Iterable[Array]) -> Iterator[ProvenFace]:
+    """The whole cone, and then each smaller face that the multipliers prove, one after another."""
+    yield (face := ProvenFace(trace_congruence(model)))
     for multipliers in combinations:
-        face = narrowed(model, face, multipliers) or face
-    return face
+        if smaller := narrowed(model, face, multipliers):
+            yield (face := smaller)
+
+
+def proven_face(model: Model, combinations: Iterable[Array]) -> ProvenFace:
+    """The smallest of those faces."""
+    *_, smallest = proven_faces(model, combinations)
+    return smallest
 
 
 def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace | None:
@@ -127,7 +133,7 @@ def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
             share = constant / trace.bound
         elif not is_zero and constant < 0:
             return None
-    matrix, terms = model.operator.matrix(weights), combination_terms(model, weights, DATA_ROUNDING)
+    matrix, terms = model.adjoint_matrix(weights), combination_terms(model, weights, DATA_ROUNDING)
     if share:
         weight = trace.weight(model.n)
         matrix, terms = matrix + share * weight, terms + abs(share) * weight.diagonal().real
@@ -135,4 +141,4 @@ def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
         return None
     terms = np.maximum(terms, _LEAST_TERMS * terms.max())
     slack = 0.0 if share else max(-constant, 0.0)
-    return Exposing(matrix if model.is_complex else matrix.real, terms, slack, share)
+    return Exposing(matrix, terms, slack, share)

@@ -7,10 +7,10 @@ true when the data change by rounding error.
 
 import numpy as np
 
-from cvxfw.arrays import Array, quotient
-from cvxfw.certificate.faces import ProvenFace, proven_face
+from cvxfw.arrays import DATA_ROUNDING, ROUNDED_ZERO, Array, quotient
+from cvxfw.certificate.faces import ProvenFace, proven_faces
 from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling
-from cvxfw.certificate.sizes import DATA_ROUNDING, demanded_size
+from cvxfw.certificate.sizes import demanded_size
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
@@ -18,11 +18,11 @@ from cvxfw.records import Stop
 from cvxfw.spectrum.choice import Clock
 
 #: The combination's matrix must be PSD to this share of its terms, which is rounding error.
-PSD_SHARE = 1e-13
+PSD_SHARE = DATA_ROUNDING
 #: Its constant must be this share of the constants that were added up in it.
 _MARGIN = 1e-8
-#: Numbers in this range are what rounding leaves of a zero among data near 1.
-_NOISE = 1e-18, 1e-14
+#: Rounding seldom leaves less than this of a zero among data near 1. Smaller data are meant.
+_LEAST_ROUNDED_ZERO = 1e-18
 #: A bound may be loose, so that it shows the size of the data only up to this.
 _LARGEST_BOUND = 1.0
 #: The error of a face is taken for matrices of this many times the size of the data.
@@ -32,22 +32,21 @@ _FACE_REACH = 1e2
 def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: False) -> Verdict:
     model = model if farkas.anchor is None else model.linearised(farkas.anchor)
     weights, trace = model.combination(farkas.multipliers), model.trace
-    constant = surplus(model, weights)
+    constant = safe_constant(model, weights)
     if not np.isfinite(constant) or not (constant > 0 or trace.is_equality):
         return Verdict(objection="The combination's constant has no margin.")
     # Each face costs margin, and the combination may not need the last ones.
-    for count in range(len(farkas.exposing) + 1):
-        face = proven_face(model, farkas.exposing[:count])
+    for face in proven_faces(model, farkas.exposing):
         if _is_violated(model, face, weights, constant - _margin(model, face, weights), is_late):
             return Verdict(Stop.INFEASIBLE, trace_bound=trace.bound)
     return Verdict(objection="The combination's matrix is not PSD.")
 
 
-def surplus(model: Model, weights: Array) -> float:
+def safe_constant(model: Model, weights: Array) -> float:
     """The combination's constant, less the margin for rounding in the data."""
     # A row may be all that rounding left of coefficients like those of the other rows.
     longest = model.lengths[model.constraint_rows].max(initial=0.0)
-    lengths = model.lengths + _NOISE[1] / DATA_ROUNDING * min(longest, 1.0) * (model.lengths > 0)
+    lengths = model.lengths + ROUNDED_ZERO / DATA_ROUNDING * min(longest, 1.0) * (model.lengths > 0)
     margin = _MARGIN * model.sides + DATA_ROUNDING * _data_size(model) * lengths
     return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
 
@@ -73,12 +72,11 @@ def _margin(model: Model, face: ProvenFace, weights: Array) -> float:
         return 0.0
     size = _FACE_REACH * _data_size(model)
     factor = size**0.5 * np.linalg.qr(face.congruence.matrix)[0]
-    matrix = model.operator.matrix(weights)
-    return face.margin(matrix if model.is_complex else matrix.real, factor, DATA_ROUNDING)
+    return face.margin(model.adjoint_matrix(weights), factor, DATA_ROUNDING)
 
 
 def _data_size(model: Model) -> float:
     bounds = quotient(model.sides, model.lengths).max(initial=0.0)
     bounds = max(bounds, model.trace.bound if model.trace.is_stated else 0.0)
     size = max(demanded_size(model), min(float(bounds), _LARGEST_BOUND))
-    return 1.0 if _NOISE[0] <= size <= _NOISE[1] else size
+    return 1.0 if _LEAST_ROUNDED_ZERO <= size <= ROUNDED_ZERO else size

@@ -106,8 +106,8 @@ def judge_point(
     figures = Verdict(value=value, infeasibility=violation, trace_bound=trace.bound, measurements=z)
     if not np.isfinite(value + used):
         return replace(figures, value=np.inf, objection="The objective is not finite there.")
-    surplus = abs(used - trace.bound) if trace.is_equality else used - trace.bound
-    if surplus > _TRACE_ERROR * trace.bound:
+    error = abs(used - trace.bound) if trace.is_equality else used - trace.bound
+    if error > _TRACE_ERROR * trace.bound:
         objection = f"The trace is {used:.9g}, not {trace.bound:.9g}."
         return replace(figures, objection=objection, infeasibility=np.inf)
     excess = violation / tolerances.feasibility
@@ -211,9 +211,7 @@ def _on_face(case: _Case, point: Verdict, lagrangian: _Lagrangian, least: float)
     """With the gap, if ⟨S, X⟩ ≥ `least` on the face. The face's own error adds to it."""
     model, margin = case.model, 0.0
     if case.candidate.dual.exposing and np.isfinite(point.lowest):
-        matrix = model.operator.matrix(lagrangian.slope)
-        matrix = matrix if model.is_complex else matrix.real
-        matrix = matrix - point.lowest * model.trace.weight(model.n)
+        matrix = model.adjoint_matrix(lagrangian.slope) - point.lowest * model.trace.weight(model.n)
         margin = case.face.margin(matrix, case.candidate.factor)
     return replace(lagrangian.bounding(point, least - margin), face_margin=margin)
 

@@ -15,18 +15,16 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import LARGEST_ROUNDED, Array, quotient, row_norms
+from cvxfw.arrays import DATA_ROUNDING, LARGEST_ROUNDED, Array, quotient, row_norms
 from cvxfw.model.model import Model
 from cvxfw.operators.base import Operator
 
-#: Computed data are trusted to this share of their largest entries.
-DATA_ROUNDING = 1e-13
 #: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
 #: The floor is an error that is allowed at this tolerance, which is the default.
 _USUAL_TOLERANCE = 1e-6
 #: A row this much shorter than the longest of the objective is taken for rounding error.
-_FAINT = 1e-10
+_NEGLIGIBLE_ROW = 1e-10
 #: A constraint shows the size of the answer if its left side is this share of its constant.
 _IN_USE = 0.5
 
@@ -45,7 +43,7 @@ def demanded_size(model: Model) -> float:
     """The largest entry that a target or a constraint asks of X. A bound asks for nothing."""
     is_meant, objective = ~model.is_bound, model.lengths[: model.constraint_rows.start]
     # A row of the objective that is all rounding error would ask for a huge X, and does not count.
-    is_meant[: len(objective)] = objective > _FAINT * objective.max(initial=0.0)
+    is_meant[: len(objective)] = objective > _NEGLIGIBLE_ROW * objective.max(initial=0.0)
     asked = quotient(model.sides * is_meant, model.lengths).max(initial=0.0)
     trace = model.trace
     return max(float(asked), trace.bound if trace.is_equality and trace.root is None else 0.0)

@@ -4,19 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm, quotient, row_norms
+from cvxfw.arrays import DATA_ROUNDING, Array, norm, quotient, row_norms
 from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.optimality import judge_point
-from cvxfw.certificate.sizes import DATA_ROUNDING, Sizes, row_sizes
+from cvxfw.certificate.sizes import Sizes, row_sizes
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Ray
 from cvxfw.model.model import Model
 from cvxfw.records import Stop
 
-#: A row does not move along the ray if it moves by this share of its terms, as by rounding.
-STILL = 1e-13
-#: The fall must be this share of its terms. An error of STILL in a row aᴴ X a is one of √STILL in
+#: The fall must be this share of its terms. Rounding error in a row aᴴ X a hides its square root in
 #: the direction, which could feign a smaller fall.
 _MARGIN = 1e-5
 
@@ -63,4 +61,4 @@ def falls_without_end(model: Model, z: Array, direction: Array) -> bool:
 def ray_moves(model: Model, direction: Array) -> tuple[Array, Array]:
     """The measurements of D Dᴴ, with rounding error set to zero, and the sizes of their terms."""
     moves, sizes = model.measure(direction), row_sizes(model.operator, direction)
-    return np.where(np.abs(moves) <= STILL * sizes, 0.0, moves), sizes
+    return np.where(np.abs(moves) <= DATA_ROUNDING * sizes, 0.0, moves), sizes

@@ -2,7 +2,7 @@
 
 Terms that cancel leave rounding error, which the solver would take for a small coefficient. So each
 sum is compared with the size of its own terms, and never with another sum. That comparison does not
-depend on the units of the model.
+depend on the units of the model. A sum below `DATA_ROUNDING` of its terms counts as zero.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, scatter_add
+from cvxfw.arrays import DATA_ROUNDING, Array, scatter_add
 
-#: A sum that is this share of its terms, or less, is rounding error and counts as zero. It allows
-#: for some hundred roundings, since the terms are often computed themselves.
-CANCELLED = 1e-13
 #: The size of a sum's terms is estimated from this many random probes. They all fall short by the
 #: factor of 100 that would hide a cancellation in one case of 10⁸.
 PROBES = 4
@@ -38,9 +35,9 @@ def without_rounding(sums: Any, sizes: Any) -> Any:
         imaginary = sizes.imag if np.iscomplexobj(sizes) else sizes
         return without_rounding(sums.real, sizes.real) + 1j * without_rounding(sums.imag, imaginary)
     if sp.issparse(sums):
-        kept = sums - sums.multiply(CANCELLED * sizes.real > abs(sums))
+        kept = sums - sums.multiply(DATA_ROUNDING * sizes.real > abs(sums))
         return sp.csr_array(kept)
-    return np.where(np.abs(sums) < CANCELLED * sizes.real, 0.0, sums)
+    return np.where(np.abs(sums) < DATA_ROUNDING * sizes.real, 0.0, sums)
 
 
 def sums_by_key(keys: Array, values: Array) -> tuple[Array, Array]:
@@ -81,7 +78,7 @@ def multiplied(product: Callable[..., Any], *factors: Any) -> Any:
     # The norms bound the size of any entry's terms, which saves copying large factors.
     stored = result.data if sp.issparse(result) else np.asarray(result)
     parts = (stored.real, stored.imag) if np.iscomplexobj(stored) else (stored,)
-    if not any(own[np.abs(own) < CANCELLED * prod(norms)].any() for own in parts):
+    if not any(own[np.abs(own) < DATA_ROUNDING * prod(norms)].any() for own in parts):
         return result
     squares = product(*((abs(own) / size) ** 2 for own, size in zip(factors, norms, strict=True)))
     return without_rounding(result, prod(norms) * squares**0.5)
@@ -104,7 +101,7 @@ def cancelled(probe: Callable[[], tuple[Array, Array]]) -> Array:
         for _ in range(PROBES - 1):
             further = probe()
             values, terms = values + np.abs(further[0]), terms + np.abs(further[1])
-    return np.asarray(values < CANCELLED * terms)
+    return np.asarray(values < DATA_ROUNDING * terms)
 
 
 def responds(function: Callable[[Array], Array], move: Array, rng: np.random.Generator) -> bool:
@@ -112,7 +109,7 @@ def responds(function: Callable[[Array], Array], move: Array, rng: np.random.Gen
     response = np.abs(function(move))
     terms = np.zeros(len(response))
     for _ in range(PROBES):
-        if (response <= CANCELLED * terms).all():
+        if (response <= DATA_ROUNDING * terms).all():
             return False
         terms += np.abs(function(scrambled(move, rng)))
-    return bool((response > CANCELLED * terms).any())
+    return bool((response > DATA_ROUNDING * terms).any())

@@ -4,13 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, pack, quotient, unpack
+from cvxfw.arrays import DATA_ROUNDING, Array, pack, quotient, unpack
 from cvxfw.model.conic import Conic, triangle
 from cvxfw.model.projections import Dualized, Grouped
 from cvxfw.model.terms import Hessian
-
-#: A direction keeps a cone if it leaves it by this share of its length, as by rounding.
-_ROUNDING = 1e-13
 
 
 class Cone(Dualized):
@@ -19,7 +16,7 @@ class Cone(Dualized):
 
     def recession(self, c: Array, direction: Array) -> Array:
         lengths = self.references(c, np.abs(direction))
-        return np.where(np.abs(self.violation(direction)) <= _ROUNDING * lengths, 0.0, np.inf)
+        return np.where(np.abs(self.violation(direction)) <= DATA_ROUNDING * lengths, 0.0, np.inf)
 
     def multiplier_terms(self, sizes: Array) -> Array:
         return self.references(self.offset, sizes)

@@ -121,6 +121,11 @@ class Model:
     def measure(self, factor: Array) -> Array:
         return self.operator.of_factor(factor) if factor.size else np.zeros(self.operator.size)
 
+    def adjoint_matrix(self, weights: Array) -> Array:
+        """A*(weights) as a dense matrix, which is real if X is."""
+        matrix = self.operator.matrix(weights)
+        return matrix if self.is_complex else matrix.real
+
     def violation(self, z: Array) -> Array:
         """For each row of the constraints, its distance from the nearest value that is allowed."""
         parts = [p.violation(z[rows] + p.offset) for p, rows in self.parts if p.is_constraint]

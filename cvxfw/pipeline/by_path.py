@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
-from cvxfw.certificate.infeasibility import surplus
+from cvxfw.certificate.infeasibility import safe_constant
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
@@ -139,7 +139,7 @@ def _size(frame: Frame, start: Array) -> float:
 def _contradiction(frame: Frame, station: Station) -> float:
     """The constant of the multipliers' combination, less what the trace can make up."""
     model = frame.model.linearised(station.z)
-    constant = surplus(model, model.combination(station.slope[model.constraint_rows]))
+    constant = safe_constant(model, model.combination(station.slope[model.constraint_rows]))
     return constant - (model.trace.bound * station.slope[-1] if model.trace.is_stated else 0.0)
 
 

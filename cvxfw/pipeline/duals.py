@@ -12,7 +12,7 @@ from cvxfw.model.model import Model
 from cvxfw.reductions.face import multiple_needed
 
 #: A row of the dual matrix that no term reads counts as this share of the largest.
-_LEAST_TERMS = 1e-12
+_UNREAD_ROW = 1e-12
 _NO_MULTIPLIERS = (
     "No feasible matrix is positive definite, and no exact multipliers were found: they need not "
     "exist for such a problem. The dual values are large ones that come near the optimum."
@@ -29,14 +29,13 @@ def with_full_multipliers(
     trace = model.trace.weight(model.n)
     # In these units the dual matrix is judged, so that its large entries do not hide small ones.
     terms = gradient_terms(model, slope, 1.0) + abs(lowest) * trace.diagonal().real
-    terms = np.maximum(terms, _LEAST_TERMS * terms.max())
+    terms = np.maximum(terms, _UNREAD_ROW * terms.max())
     for count in reversed(range(len(exposing))):
         face = own_scaling(terms, proven_face(model, exposing[:count]).congruence)
         weights, found = model.combination(exposing[count]), exposing_matrix(model, exposing[count])
         if found is None:
             continue
-        basis, gradient = face.expand(np.eye(face.n)), model.operator.matrix(slope)
-        gradient = (gradient if model.is_complex else gradient.real) - lowest * trace
+        basis, gradient = face.expand(np.eye(face.n)), model.adjoint_matrix(slope) - lowest * trace
         dual, pushing = (basis.conj().T @ matrix @ basis for matrix in (gradient, found.matrix))
         multiple, is_enough = multiple_needed(dual, pushing)
         slope, lowest = slope + multiple * weights, lowest - multiple * found.trace_share

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger, hermitian_part, pack, unpack
 from cvxfw.certificate.gradient import combination_terms, own_scaling
-from cvxfw.certificate.infeasibility import PSD_SHARE, surplus
+from cvxfw.certificate.infeasibility import PSD_SHARE, safe_constant
 from cvxfw.certificate.reach import weighted_trace
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
@@ -105,7 +105,7 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
         return None
     tangent = model.linearised(anchor)
     weights = tangent.combination(weights[model.constraint_rows])
-    if not (constant := surplus(tangent, weights)) > 0:
+    if not (constant := safe_constant(tangent, weights)) > 0:
         return None
     terms = combination_terms(model, weights, PSD_SHARE)
     scaling = own_scaling(terms, face)

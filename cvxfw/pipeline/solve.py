@@ -70,8 +70,8 @@ def solve_model(
             search = Strategy(brief)
             stop = hearing.hear(search) or run.limit()
             if stop is None and (frame := _literal_frame(model, brief.frame)) is not None:
-                hearing.scaling = frame.scaling
-                stop = hearing.hear(Strategy(replace(brief, frame=frame))) or run.limit()
+                hearing.scaling, search = frame.scaling, Strategy(replace(brief, frame=frame))
+                stop = hearing.hear(search) or run.limit()
             return hearing.solution(stop or search.stop, run.is_late)
         except BaseException as error:
             # Ctrl-C or a callback's error is raised again once the best point is stored.
@@ -140,12 +140,13 @@ class _Hearing:
         if self._unjudged is not None:
             self._enter(self._unjudged.candidate(), is_late)
         if (best := self._ledger.best) is None:
+            cut_short = " The search ended at time_limit, so more time may help too."
             raise UnsupportedProblemError(
                 "The objective is not finite at any matrix that was found in the feasible set. "
                 "Check the arguments of log, log_det, sqrt, inv_pos and their kin: one that is "
                 "zero or negative for every feasible X, such as the probability of an impossible "
                 "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
-                "is finite, pass a factor of it as start."
+                f"is finite, pass a factor of it as start.{cut_short if is_late() else ''}"
             )
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
         return Solution(verdict.proven or stop, best.candidate.factor, verdict, None, remark)

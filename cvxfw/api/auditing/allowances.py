@@ -15,7 +15,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from cvxfw.api.auditing.atoms import SPECTRAL, ambiguity, numeric
 from cvxfw.api.auditing.values import Values, has_quad_forms, row_blocks
-from cvxfw.arrays import Array, Matrix, private_rng
+from cvxfw.arrays import ROUNDED_ZERO, Array, Matrix, private_rng
 from cvxfw.atoms.entries import EntriesData
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.evaluation import dense
@@ -23,8 +23,6 @@ from cvxfw.compiler.evaluation import dense
 #: A vanishing entry has no size of its own. It gets the first share of the largest entry of its
 #: variable, and the second of the whole answer, whose other variables may be in other units.
 _OWN_FLOOR, _COMMON_FLOOR = 1e-2, 1e-6
-#: Each entry of a constant may also be off by this share of the largest, as computed data are.
-_DATA_ROUNDING = 1e-14
 #: The random moves of an argument. Six all fall 20 times short of the usual with a chance of 4e-9.
 _RANDOM_MOVES = 6
 #: The moves that are tried need not hold the worst one, so their effect counts this many times.
@@ -68,7 +66,7 @@ class Allowances:
             return allowance
         sizes = np.abs(value).astype(float, copy=False)
         if not is_variable:
-            return self._share * sizes + _DATA_ROUNDING * _largest(sizes)
+            return self._share * sizes + ROUNDED_ZERO * _largest(sizes)
         if sizes.ndim > 1 and sizes.shape[-1] == sizes.shape[-2]:
             # An entry of Y Yᴴ is itself a sum, of terms of this size.
             roots = np.sqrt(np.diagonal(sizes, axis1=-2, axis2=-1))

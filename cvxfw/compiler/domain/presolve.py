@@ -4,14 +4,22 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 
-from cvxfw.arrays import LARGEST_ROUNDED, Array, gaussian, private_rng, quotient
+from cvxfw.arrays import (
+    DATA_ROUNDING,
+    LARGEST_ROUNDED,
+    ROUNDED_ZERO,
+    Array,
+    gaussian,
+    private_rng,
+    quotient,
+)
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.evaluation import applied, dense
-from cvxfw.compiler.rounding import CANCELLED, PROBES, scrambled
+from cvxfw.compiler.rounding import PROBES, scrambled
 from cvxfw.operators.base import Operator
 
 #: An expression with a larger node is not evaluated just to learn the size of its terms.
@@ -19,8 +27,6 @@ _LARGEST_EVALUATED = 10_000_000
 #: A computed matrix, such as an inverse, is symmetric only to its condition number times the
 #: rounding error. Conic solvers overlook this share too.
 _ASYMMETRY = 1e-8
-#: A few products leave this share of the largest entry in the place of a zero.
-_FAINT = 1e-14
 _WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp.convolve)
 
 
@@ -40,7 +46,7 @@ def void_rows(
     for selection in (each for key in layout.placements for each in form.entries.get(key, [])):
         squares += np.bincount(selection.rows, np.abs(selection.coefs) ** 2, form.size)
     terms = np.maximum(np.sqrt(squares), np.maximum(lengths, lengths[partner]))
-    return responses <= CANCELLED * terms, terms
+    return responses <= DATA_ROUNDING * terms, terms
 
 
 def asked_size(offset: Array, lengths: Array, is_equality: Array) -> float:
@@ -56,8 +62,8 @@ def faint_rows(offset: Array, lengths: Array) -> Array:
     """
     longest = float(lengths.max(initial=0.0))
     largest = max(longest, float(np.abs(offset).max(initial=0.0)))
-    is_short = lengths <= _FAINT * min(longest, LARGEST_ROUNDED)
-    return np.asarray(is_short & (np.abs(offset) <= _FAINT * min(largest, LARGEST_ROUNDED)))
+    is_short = lengths <= ROUNDED_ZERO * min(longest, LARGEST_ROUNDED)
+    return np.asarray(is_short & (np.abs(offset) <= ROUNDED_ZERO * min(largest, LARGEST_ROUNDED)))
 
 
 def void_constants(offset: Array, asked: float, terms: Array, partner: Array) -> Array:
@@ -65,7 +71,9 @@ def void_constants(offset: Array, asked: float, terms: Array, partner: Array) ->
 
     It was probably computed from the same terms, for an X of the size `asked`.
     """
-    return np.asarray(np.abs(offset) <= 10 * CANCELLED * (asked * terms + np.abs(offset[partner])))
+    return np.asarray(
+        np.abs(offset) <= 10 * DATA_ROUNDING * (asked * terms + np.abs(offset[partner]))
+    )
 
 
 def term_sizes(expression: cp.Expression, constants: Constants) -> Array | float:

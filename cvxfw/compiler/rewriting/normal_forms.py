@@ -3,13 +3,13 @@
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
+from cvxfw.arrays import DATA_ROUNDING
 from cvxfw.compiler.affine.builder import scaled_argument, scaled_variable
 from cvxfw.compiler.affine.indexing import reduced_axes
 from cvxfw.compiler.affine.loops import ENTRY_BY_ENTRY, with_args
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.summands import summands
-from cvxfw.compiler.rounding import CANCELLED
 
 
 def normal_form(node: cp.Expression) -> cp.Expression | None:
@@ -82,7 +82,7 @@ def _hermitian_multiple(
 
 def _total(multiples: list[float]) -> float:
     total = sum(multiples)
-    return total if abs(total) > CANCELLED * sum(map(abs, multiples)) else 0.0
+    return total if abs(total) > DATA_ROUNDING * sum(map(abs, multiples)) else 0.0
 
 
 def entry_of(node: cp.Expression, key: tuple[int, ...]) -> cp.Expression:
