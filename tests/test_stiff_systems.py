@@ -1,4 +1,4 @@
-"""Lyapunov's test of a system with slow and fast poles. It is feasible just if all are stable."""
+"""Lyapunov's equation and inequality for systems with slow and fast poles."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from cvxfw.certificate.verdict import Verdict
 from tests.helpers import solve, solve_quietly
-from tests.models import minimize
+from tests.models import minimize, psd
 
 
 def companion(*poles):
@@ -64,3 +64,18 @@ def test_fast_poles_hide_no_violation_if_the_proof_of_infeasibility_fails(form, 
     result = solve_quietly(problem, max_iters=12)
     assert result.status == "user_limit"
     assert "may have no feasible point" in result.message
+
+
+def springs(damping):
+    stiffness = la.toeplitz([2, -1, 0, 0])
+    return np.block([[0 * stiffness, np.eye(4)], [-stiffness, -damping * stiffness]])
+
+
+@pytest.mark.parametrize("A", [rotated(-1e-3, -1, -1e4), springs(1e-4), springs(1e-8)])
+@pytest.mark.parametrize("room", [None, 1.01])
+def test_the_repeated_entries_of_a_symmetric_equation_prove_no_contradiction(A, room):
+    P, identity = psd(len(A)), np.eye(len(A))
+    exact = np.trace(la.solve_continuous_lyapunov(A, -identity))
+    bounds = [cp.trace(P) <= room * exact] if room else []
+    problem = minimize(cp.trace(P), A @ P + P @ A.T + identity == 0, *bounds)
+    assert solve(problem).value == pytest.approx(exact, rel=1e-5)

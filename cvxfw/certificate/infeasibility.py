@@ -3,11 +3,15 @@
 With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0. If S is PSD and the constant is
 positive, there is none (Farkas's lemma). The constant needs a margin, so that the verdict stays
 true when the data change by rounding error.
+
+A computed S is PSD only up to δ · diag(d), for d the sizes of its terms. That leaves the matrices
+with Σ d[i] X[i, i] ≥ constant / δ, which must be far larger than any constraint asks for. Without
+that test, large multipliers that cancel on repeated equations would excuse any S.
 """
 
 import numpy as np
 
-from cvxfw.arrays import DATA_ROUNDING, ROUNDED_ZERO, Array, quotient
+from cvxfw.arrays import DATA_ROUNDING, EPS, ROUNDED_ZERO, Array, quotient
 from cvxfw.certificate.faces import ProvenFace, proven_faces
 from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling
 from cvxfw.certificate.sizes import demanded_size
@@ -19,6 +23,8 @@ from cvxfw.spectrum.choice import Clock
 
 #: The combination's matrix must be PSD to this share of its terms, which is rounding error.
 PSD_SHARE = DATA_ROUNDING
+#: The proof must cover the matrices up to this many times the size that the constraints ask for.
+_COVERED = 1e8
 #: Its constant must be this share of the constants that were added up in it.
 _MARGIN = 1e-8
 #: Rounding seldom leaves less than this of a zero among data near 1. Smaller data are meant.
@@ -56,15 +62,30 @@ def _is_violated(
 ) -> bool:
     """Whether ⟨A*(weights), X⟩ + constant > 0 for every X on the face with an allowed trace."""
     trace, nothing = model.trace, np.zeros((model.n, 0))
+    terms = combination_terms(model, weights, PSD_SHARE)
     if trace.is_stated and face.congruence.n:
         enough = -constant / (trace.bound or 1.0)
         lowest = lower_bound(model, face.congruence, weights, nothing, enough, is_late).lower
+        lowest -= EPS * float(quotient(terms, trace.diagonal(model.n)).max())
         if constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0)) > 0:
             return True
     if not constant > 0:
         return False
-    scaling = own_scaling(combination_terms(model, weights, PSD_SHARE), face.congruence)
-    return lower_bound(model, scaling, weights, nothing, -PSD_SHARE, is_late).lower >= -PSD_SHARE
+    scaling, least = (
+        own_scaling(terms, face.congruence),
+        least_eigenvalue(model, weights, terms, constant),
+    )
+    return (
+        not scaling.n
+        or lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
+    )
+
+
+def least_eigenvalue(model: Model, weights: Array, terms: Array, constant: float) -> float:
+    """What the eigenvalues of A*(weights) must reach, relative to its terms, for a proof."""
+    lengths = model.operator.squared_row_norms(quotient(np.ones(model.n), np.sqrt(terms))) ** 0.5
+    asked = quotient(model.sides * ((weights != 0) & ~model.is_bound), lengths).max(initial=0.0)
+    return max(-PSD_SHARE, EPS - constant / (_COVERED * float(asked))) if asked else -PSD_SHARE
 
 
 def _margin(model: Model, face: ProvenFace, weights: Array) -> float:

@@ -203,8 +203,8 @@ def _within_reach(
 
 def _diagonal_above(model: Model) -> Array:
     """A diagonal matrix that is at least the weight W of the model's trace."""
-    root = np.ones(model.n) if model.trace.root is None else model.trace.root
-    return root**2 if root.ndim == 1 else model.n * (np.abs(root) ** 2).sum(axis=0)
+    is_full = model.trace.root is not None and model.trace.root.ndim == 2
+    return model.trace.diagonal(model.n) * (model.n if is_full else 1)
 
 
 def _on_face(case: _Case, point: Verdict, lagrangian: _Lagrangian, least: float) -> Verdict:

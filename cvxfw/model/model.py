@@ -36,6 +36,11 @@ class Trace:
         root = np.ones(n) if self.root is None else self.root
         return np.diag(root**2) if root.ndim == 1 else dagger(root) @ root
 
+    def diagonal(self, n: int) -> Array:
+        """The diagonal of W."""
+        root = np.ones(n) if self.root is None else self.root
+        return root**2 if root.ndim == 1 else (np.abs(root) ** 2).sum(axis=0)
+
     def weighted(self, columns: Array) -> Array:
         """W times the columns."""
         root = np.ones(len(columns)) if self.root is None else self.root

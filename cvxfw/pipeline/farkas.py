@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger, hermitian_part, pack, unpack
+from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, unpack
 from cvxfw.certificate.gradient import combination_terms, own_scaling
-from cvxfw.certificate.infeasibility import PSD_SHARE, safe_constant
+from cvxfw.certificate.infeasibility import PSD_SHARE, least_eigenvalue, safe_constant
 from cvxfw.certificate.reach import weighted_trace
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
@@ -55,6 +55,13 @@ class _Trial:
     vectors: Array
     terms: Array
     constant: float
+    #: What the certificate asks of the eigenvalues.
+    least: float
+
+    @property
+    def is_proof(self) -> bool:
+        """With room for the certificate's own rounding."""
+        return bool((self.values >= self.least + abs(self.least) / 2).all())
 
     @property
     def error(self) -> float:
@@ -91,9 +98,9 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
         return rough
     while trial is not None and len(errors) < TUNING.most_steps:
         errors.append(trial.error)
-        if trial.error <= PSD_SHARE / 2:
+        if trial.is_proof:
             return Farkas(trial.weights[rows], (), trial.anchor)
-        if is_late() or is_stuck(errors):
+        if is_late() or is_stuck(errors) or trial.error <= EPS:
             break
         trial = _improved(model, face, trial, is_late)
     return rough
@@ -108,14 +115,14 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
     if not (constant := safe_constant(tangent, weights)) > 0:
         return None
     terms = combination_terms(model, weights, PSD_SHARE)
-    scaling = own_scaling(terms, face)
+    scaling, least = own_scaling(terms, face), least_eigenvalue(model, weights, terms, constant)
     if not scaling.n:
-        return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant)
+        return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant, least)
     matrix = scaling.substituted(model.operator, model.is_complex).matrix(weights)
     if not np.isfinite(matrix).all():
         return None
     values, vectors = np.linalg.eigh(matrix)
-    return _Trial(anchor, weights, values, scaling.expand(vectors), terms, constant)
+    return _Trial(anchor, weights, values, scaling.expand(vectors), terms, constant, least)
 
 
 def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> _Trial | None:
@@ -131,7 +138,7 @@ def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> 
         for length in lengths:
             if (moved := _moved(model, face, trial, length * step)) is None:
                 continue
-            if moved.error <= PSD_SHARE / 2:
+            if moved.is_proof:
                 return moved
             found.append(moved)
     return min(found, key=lambda own: own.error, default=None)

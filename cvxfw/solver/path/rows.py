@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from cvxfw.arrays import Array, Matrix, quotient, scatter_add
+from cvxfw.arrays import DATA_ROUNDING, Array, Matrix, quotient, scatter_add
 from cvxfw.model.conic import Conic, triangle
 from cvxfw.model.model import Model
 from cvxfw.reductions.congruence import Congruence
@@ -198,6 +198,9 @@ def _independent(equal: Array, rows: Array, offset: Array, scales: Array) -> Equ
     mixes = np.empty((len(rows), rank))
     mixes[order] = scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank]).T
     errors = scales * offset - mixes @ (scales * offset)[chosen]
+    # Each row is known only to rounding, and so is its product with the shortest solution.
+    solution = scipy.linalg.solve_triangular(upper[:rank, :rank], (scales * offset)[chosen], "T")
+    errors *= np.abs(errors) > DATA_ROUNDING * np.linalg.norm(solution)
     errors[chosen] = 0
     errors[chosen] = -errors @ mixes
     spread = np.linalg.solve(mixes.T @ mixes, mixes.T).T
