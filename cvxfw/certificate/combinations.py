@@ -1,12 +1,13 @@
 """Tests a point against weighted sums of the constraints, in which large terms cancel.
 
-Each constraint may be violated by a small share of its terms. In a stiff system that can be more
-than the whole contradiction. The entries of AᵀP + PA have terms as large as the fastest pole, while
-along the eigenvector of a slow, unstable pole these cancel and leave a plain violation.
+Each constraint may be violated by a small share of its terms. That can be more than all that it
+says. With tr X = 1, a Hamiltonian's offset of 10⁶ adds terms to ⟨H, X⟩ = E and no meaning. The
+entries of AᵀP + PA have terms as large as the fastest pole, which cancel along a slow one.
 
 Every feasible point keeps ⟨w, z⟩ + constant ≤ 0, for any multipliers w of the allowed signs. So it
-must keep that inequality to a small share of the terms that are left in it. The solver supplies the
-w: they are its failed attempts at a proof of infeasibility. They can only add an objection.
+must keep that inequality to a small share of the terms that are left in it. One w comes from least
+squares on the linear constraints. The others are the solver's failed attempts at a proof of
+infeasibility. They can only add an objection.
 """
 
 from collections.abc import Iterable
@@ -14,24 +15,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, gaussian, norm, private_rng, row_norms
+from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, row_norms
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
+from cvxfw.model.projections import Linear
 
 #: The terms of A*(w) are estimated from this many random columns, good to about a quarter.
 _PROBES = 8
 #: Terms that cancel still count with this share, so that rounding error passes. Constants count
 #: with more, since equations that repeat each other may have been stored in single precision.
 _CANCELLED_TERMS, _CANCELLED_CONSTANTS = 1e-6, 1e-1
+#: Least squares takes a pass over the constraints for each row, and so only the most violated.
+_MOST_ROWS = 24
+#: It is skipped if every row is within this share of its tolerance, which no constant could notice.
+_NEGLIGIBLE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The inequality ⟨weights, z⟩ + constant ≤ 0 for the measurements z."""
+    """The inequality ⟨weights, z⟩ + trace_weight · tr X + constant ≤ 0 for the measurements z."""
 
     weights: Array
     constant: float
+    trace_weight: float = 0.0
 
     @classmethod
     def of(cls, model: Model, farkas: Farkas) -> "Combination":
@@ -40,24 +47,68 @@ class Combination:
         return cls(weights, model.priced(np.zeros(len(weights)), weights))
 
 
-def joint_infeasibility(sizes: Sizes, combinations: Iterable[Combination]) -> float:
+def joint_infeasibility(sizes: Sizes, given: Iterable[Combination], allowed: float) -> float:
     """The largest violation of these inequalities, each relative to the terms that it has left."""
-    rows, worst = sizes.model.constraint_rows, 0.0
+    model, worst, combinations = sizes.model, 0.0, list(given)
+    if sizes.infeasibility() > _NEGLIGIBLE * allowed:
+        combinations += _by_least_squares(sizes, allowed)
     for own in combinations:
-        if 0 < (violation := float(own.weights @ sizes.z) + own.constant) < np.inf:
-            left = _share_left(sizes, own.weights)
-            allowed = sizes.references(max(left, _CANCELLED_CONSTANTS), max(left, _CANCELLED_TERMS))
-            reference = float(np.abs(own.weights[rows]) @ allowed)
+        violation = float(own.weights @ sizes.z) + own.constant
+        violation += own.trace_weight * model.trace.of(sizes.factor)
+        if 0 < violation < np.inf:
+            left = _share_left(sizes, own)
+            by_row = sizes.references(max(left, _CANCELLED_CONSTANTS), max(left, _CANCELLED_TERMS))
+            reference = float(np.abs(own.weights[model.constraint_rows]) @ by_row)
             worst = max(worst, violation / max(reference, np.finfo(float).tiny))
     return worst
 
 
-def _share_left(sizes: Sizes, weights: Array) -> float:
-    """The terms of A*(weights), as a share of what they would be if no rows cancelled."""
+def _by_least_squares(sizes: Sizes, allowed: float) -> list[Combination]:
+    """The multipliers of the least move of X that meets the active linear rows and keeps the trace.
+
+    Their Gram matrix is estimated from their responses to random matrices of rank two.
+    """
+    model, trace, rows = sizes.model, sizes.model.trace, sizes.model.constraint_rows
+    residuals, is_active = np.zeros(len(sizes.z)), np.zeros(len(sizes.z), bool)
+    references = np.r_[np.ones(rows.start), sizes.references()]
+    for part, own in model.parts:
+        if isinstance(part, Linear):
+            residuals[own] = sizes.z[own] + part.offset
+            is_active[own] = (part.floor < 0) | (residuals[own] > -allowed * references[own])
+    chosen = np.flatnonzero(is_active & (references > 0))
+    chosen = chosen[np.argsort(-np.abs(residuals[chosen]) / references[chosen])[:_MOST_ROWS]]
+    has_trace = trace.is_stated and trace.of(sizes.factor) >= (1 - allowed) * trace.bound
+    if len(chosen) + has_trace < 2 or (operator := model.constraints) is None:
+        return []
+    scales = np.minimum(row_norms(sizes.factor), sizes.ceiling**0.5)[:, None]
+    shape, responses = (len(chosen) + _PROBES, 2, model.n, 1), []
+    for left, right in scales * gaussian(private_rng(), shape, model.is_complex):
+        response = operator.pair(operator.prepare(left), operator.prepare(right))
+        responses.append(np.r_[response[chosen - rows.start], inner(left, trace.weighted(right))])
+    units = np.r_[references[chosen], trace.bound if has_trace else np.inf]
+    sketch = np.array(responses) / units / len(responses) ** 0.5
+    if not np.isfinite(sketch).all():
+        return []
+    gram = sketch.T @ sketch + _CANCELLED_TERMS**2 * np.eye(len(units))
+    found = np.linalg.solve(gram, np.r_[residuals[chosen], 0.0] / units) / units
+    multipliers = np.zeros(len(sizes.z))
+    multipliers[chosen] = found[:-1]
+    weights = model.combination(multipliers[rows])
+    weight = float(found[-1] if trace.is_equality else max(found[-1], 0.0))
+    constant = model.priced(np.zeros(len(weights)), weights) - (weight and weight * trace.bound)
+    return [Combination(weights, constant, weight)]
+
+
+def _share_left(sizes: Sizes, own: Combination) -> float:
+    """The terms of the combination, as a share of what they would be if no rows cancelled."""
     model, scales = sizes.model, row_norms(sizes.factor)[:, None]
     probe = gaussian(private_rng(), (model.n, _PROBES), model.is_complex)
     probe *= model.n**0.5 / norm(probe)
-    times = model.operator.times(weights)
+    adjoint = model.operator.times(own.weights)
+
+    def times(columns: Array) -> Array:
+        return adjoint(columns) + own.trace_weight * model.trace.weighted(columns)
+
     terms = min(norm(scales * times(scales * probe)), sizes.ceiling * norm(times(probe)))
-    apart = norm(weights * sizes.counted)
+    apart = norm(own.weights * sizes.counted)
     return terms / apart if terms < apart else 1.0

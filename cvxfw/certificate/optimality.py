@@ -102,7 +102,7 @@ def judge_point(
     value, used = float(model.definition(z)), trace.of(sizes.factor)
     violation = sizes.infeasibility()
     if 0 < violation <= CLOSE * tolerances.feasibility:
-        violation = max(violation, joint_infeasibility(sizes, combinations))
+        violation = max(violation, joint_infeasibility(sizes, combinations, tolerances.feasibility))
     figures = Verdict(value=value, infeasibility=violation, trace_bound=trace.bound, measurements=z)
     if not np.isfinite(value + used):
         return replace(figures, value=np.inf, objection="The objective is not finite there.")
