@@ -46,7 +46,8 @@ class PathTuning:
     #: this many times the distance to the boundary.
     most_departure: float = 2.0
     #: Steps that long can cycle between the pieces of a loss such as Huber's. After so many that
-    #: did not lower the gap, the limit falls to this.
+    #: reach neither a new least gap nor a new greatest value, the limit falls to this. The value
+    #: rises for a long time on the way from an infeasible start, and that is no cycle.
     cycle: int = 6
     careful_departure: float = 0.2
     #: The path ends after so many steps in a row that are shorter than this.
@@ -126,7 +127,7 @@ class _Path:
 
     def __init__(self, model: Model, rows: DenseRows, start: Array) -> None:
         self._model, self._rows, self._departure = model, rows, 0.0
-        self._least_gap, self._idle = np.inf, 0
+        self._least_gap, self._greatest_value, self._idle = np.inf, -np.inf, 0
         self._limits = [(part, own) for part, own in model.parts if isinstance(part, Limit)]
         self._is_curved = bool(self._limits) or not model.smooth.is_quadratic
         self._owned = np.flatnonzero(rows.owners >= 0)
@@ -176,7 +177,9 @@ class _Path:
         """Take one step, and return its length."""
         rows, blocks, cones, scaled = self._rows, self._blocks, self._cones, self._scaled
         size, gap, slope = len(blocks.point), self.gap, self.slope()
-        self._idle = 0 if gap < self._least_gap else self._idle + 1
+        is_new = gap < self._least_gap or self.value > self._greatest_value
+        self._idle = 0 if is_new else self._idle + 1
+        self._greatest_value = max(self.value, self._greatest_value)
         self._least_gap = min(gap, self._least_gap)
         # The change of the slacks with the unknowns, and with the epigraph variables.
         moving = scaled[rows.members].T * rows.signs
