@@ -21,6 +21,29 @@ def test_a_variance_is_read_from_moments_that_nearly_cancel(mean, spread, shift)
     assert_value(problem, spread**2 + shift**2)
 
 
+@pytest.mark.parametrize("offset", [1e3, 5e5, 2e6])
+@pytest.mark.parametrize("has_plain_variable", [False, True])
+def test_an_offset_of_the_hamiltonian_does_not_hide_the_energy(offset, has_plain_variable):
+    X = psd(3)
+    energy = cp.trace(np.diag(offset + np.arange(3)) @ X)
+    further = cp.square(cp.Variable() - X[0, 1]) if has_plain_variable else 0
+    assert_value(minimize(further - X[2, 2], cp.trace(X) == 1, energy <= offset + 1), -0.5)
+
+
+def test_equations_that_repeat_each_other_in_single_precision_are_accepted():
+    X, shares = psd(4), np.array([0.1, 0.2, 0.3, 0.4], np.float32)
+    assert abs(shares.astype(float).sum() - 1) > 2e-8
+    target = np.diag(shares.astype(float)) + 0.01 * (1 - np.eye(4))
+    problem = minimize(cp.sum_squares(X - target) + 1, cp.diag(X) == shares, cp.trace(X) == 1)
+    assert_value(problem, 1)
+
+
+def test_an_inverse_below_a_nearly_singular_matrix():
+    X, basis = psd(4), np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    values = np.geomspace(1, 1e-5, 4)
+    assert_value(minimize(cp.tr_inv(X), X << basis * values @ basis.T), (1 / values).sum())
+
+
 def test_a_distance_between_nearly_equal_unit_vectors():
     X = psd(2)
     distance = X[0, 0] + X[1, 1] - 2 * X[0, 1]

@@ -25,8 +25,9 @@ from cvxfw.spectrum.choice import Clock
 PSD_SHARE = DATA_ROUNDING
 #: The proof must cover the matrices up to this many times the size that the constraints ask for.
 _COVERED = 1e8
-#: Its constant must be this share of the constants that were added up in it.
-_MARGIN = 1e-8
+#: Its constant must be this share of the constants that were added up in it. That covers
+#: constants that were stored in single precision.
+_MARGIN = 1e-7
 #: Rounding seldom leaves less than this of a zero among data near 1. Smaller data are meant.
 _LEAST_ROUNDED_ZERO = 1e-18
 #: A bound may be loose, so that it shows the size of the data only up to this.
