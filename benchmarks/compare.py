@@ -4,6 +4,7 @@ python -m benchmarks.compare REVISION [CASE ...]
 """
 
 import argparse
+import gc
 import io
 import os
 import subprocess
@@ -101,6 +102,8 @@ def serve() -> None:
     current, task = None, None
     for name in map(str.strip, sys.stdin):
         current, task = name, task if name == current else CASES[name]()
+        # Otherwise a run may inherit the pages of the last one's matrix, and save their allocation.
+        gc.collect()
         began = time.perf_counter()
         is_solved = all(problem.status == "optimal" for problem in task())
         print(time.perf_counter() - began if is_solved else np.inf, flush=True)
