@@ -89,8 +89,9 @@ def _by_least_squares(sizes: Sizes, allowed: float) -> list[Combination]:
     sketch = np.array(responses) / units / len(responses) ** 0.5
     if not np.isfinite(sketch).all():
         return []
-    gram = sketch.T @ sketch + _CANCELLED_TERMS**2 * np.eye(len(units))
-    found = np.linalg.solve(gram, np.r_[residuals[chosen], 0.0] / units) / units
+    _, singular, basis = np.linalg.svd(sketch, full_matrices=False)
+    along = basis @ (np.r_[residuals[chosen], 0.0] / units)
+    found = along / (singular**2 + _CANCELLED_TERMS**2) @ basis / units
     multipliers = np.zeros(len(sizes.z))
     multipliers[chosen] = found[:-1]
     weights = model.combination(multipliers[rows])

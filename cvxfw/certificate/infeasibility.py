@@ -62,24 +62,21 @@ def _is_violated(
     model: Model, face: ProvenFace, weights: Array, constant: float, is_late: Clock
 ) -> bool:
     """Whether ⟨A*(weights), X⟩ + constant > 0 for every X on the face with an allowed trace."""
-    trace, nothing = model.trace, np.zeros((model.n, 0))
-    terms = combination_terms(model, weights, PSD_SHARE)
+    trace, nothing, room = model.trace, np.zeros((model.n, 0)), 0.0
     if trace.is_stated and face.congruence.n:
         enough = -constant / (trace.bound or 1.0)
         lowest = lower_bound(model, face.congruence, weights, nothing, enough, is_late).lower
-        lowest -= EPS * float(quotient(terms, trace.diagonal(model.n)).max())
-        if constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0)) > 0:
-            return True
-    if not constant > 0:
+        room = constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0))
+    if not (room > 0 or constant > 0):
         return False
-    scaling, least = (
-        own_scaling(terms, face.congruence),
-        least_eigenvalue(model, weights, terms, constant),
-    )
-    return (
-        not scaling.n
-        or lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
-    )
+    terms = combination_terms(model, weights, PSD_SHARE)
+    if room > 0 and room > trace.bound * EPS * quotient(terms, trace.diagonal(model.n)).max():
+        return True
+    scaling = own_scaling(terms, face.congruence)
+    if not (constant > 0 and scaling.n):
+        return constant > 0
+    least = least_eigenvalue(model, weights, terms, constant)
+    return lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
 
 
 def least_eigenvalue(model: Model, weights: Array, terms: Array, constant: float) -> float:

@@ -211,9 +211,8 @@ class MatrixInequalities(Cone):
 
     def _by_entry(self, sizes: Array) -> Array:
         """The sizes as a stack of matrices, with one for both parts of a complex entry."""
-        return np.asarray(
-            sizes.reshape(-1, self.order, self.order, 1 + self.is_complex).max(axis=3)
-        )
+        shape = (-1, self.order, self.order, 1 + self.is_complex)
+        return np.asarray(sizes.reshape(shape).max(axis=3))
 
     def _diagonals(self, sizes: Array) -> Array:
         return self._by_entry(sizes).diagonal(axis1=1, axis2=2)
