@@ -15,6 +15,9 @@ from cvxfw.model.terms import Hessian, Smooth, Term
 
 #: The slopes of the further rows follow from λ, and so get no weight beside it.
 _UNCOUNTED = 1e-30
+#: The rate gives a size to a term whose value vanishes, as in log det X ≥ 0. In full it would allow
+#: a steep function, such as an exponential, several times the violation that its value does.
+_RATE_SHARE = 0.1
 
 
 @dataclass
@@ -66,11 +69,17 @@ class Limit(Dualized):
         return np.r_[max(self.function.evaluate(c)[0], 0.0), np.zeros(len(c) - 1)]
 
     def references(self, c: Array, by_row: Array) -> Array:
-        """Each term counts with its value, and with its rate along a rescaling of X."""
-        total, slope = by_row[: self.linear].sum(), np.empty(len(c))
+        linear, values, rates = self.sizes(c, by_row)
+        return np.full(len(c), max(linear, values, _RATE_SHARE * rates))
+
+    def sizes(self, c: Array, by_row: Array) -> tuple[float, float, float]:
+        """Of the linear terms, of the others' values, and of their rates along a rescaling of X."""
+        values, rates, slope = 0.0, 0.0, np.empty(len(c))
         for term, rows in self.term_rows[self.linear :]:
-            total += abs(term.evaluate(c[rows], slope[rows])) + abs(slope[rows] @ c[rows])
-        return np.full(len(c), total if np.isfinite(total) else 1.0)
+            values += abs(term.evaluate(c[rows], slope[rows]))
+            rates += abs(slope[rows] @ c[rows])
+        linear = float(by_row[: self.linear].sum())
+        return (linear, values, rates) if np.isfinite(linear + values + rates) else (1.0, 0.0, 0.0)
 
     def lengths_at(self, c: Array) -> Array:
         length = norm(self.function.evaluate(c)[1] * self.lengths)

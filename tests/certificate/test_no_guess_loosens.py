@@ -40,6 +40,14 @@ def test_wild_units_change_no_verdict(seed, monkeypatch):
     assert trial.run_trial(seed).grade not in ("wrong", "crash")
 
 
+@pytest.mark.parametrize(("miss", "is_feasible"), [(5e-7, True), (3e-6, False)])
+def test_a_bound_on_a_steep_function_holds_to_a_millionth_of_its_value(miss, is_feasible):
+    X = psd(2)
+    model = compiled(0, cp.exp(X[0, 0] - 5) <= 1)
+    found = verdict(model, np.diag([5 + miss, 1]) ** 0.5, np.zeros(model.operator.size))
+    assert bool(found.proven) == is_feasible
+
+
 @pytest.mark.parametrize("size", [1e7, 1e10, 1e14])
 def test_a_huge_answer_hides_no_contradiction(size):
     X = psd(2)

@@ -137,7 +137,7 @@ class _Path:
         self._reach = np.inf if model.trace.is_equality else TUNING.reach * (self.z[-1] or 1.0)
         scales = np.abs(self.z) + rows.sizes
         for part, own in self._limits:
-            scales[own.start] = part.references(self.z[own], scales[own])[0]
+            scales[own.start] = sum(part.sizes(self.z[own], scales[own]))
         # Each cone starts well inside, by the size of its own rows.
         spans = np.abs(rows.signs) * (np.abs(self._slack_wanted()) + scales[rows.members])
         spans = np.where(rows.is_domain, self._slack_wanted(), spans + rows.heads)
