@@ -102,11 +102,15 @@ def serve() -> None:
     current, task = None, None
     for name in map(str.strip, sys.stdin):
         current, task = name, task if name == current else CASES[name]()
-        # Otherwise a run may inherit the pages of the last one's matrix, and save their allocation.
-        gc.collect()
         began = time.perf_counter()
-        is_solved = all(problem.status == "optimal" for problem in task())
-        print(time.perf_counter() - began if is_solved else np.inf, flush=True)
+        problems = task()
+        seconds = time.perf_counter() - began
+        is_solved = all(problem.status == "optimal" for problem in problems)
+        # Pages that were freed just before a run are far cheaper to get again. So both sides free
+        # theirs at the same point, outside the timing.
+        del problems
+        gc.collect()
+        print(seconds if is_solved else np.inf, flush=True)
 
 
 def worker(package_folder: Path) -> subprocess.Popen:
