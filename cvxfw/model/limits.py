@@ -77,7 +77,7 @@ class Limit(Dualized):
         values, rates, slope = 0.0, 0.0, np.empty(len(c))
         for term, rows in self.term_rows[self.linear :]:
             values += abs(term.evaluate(c[rows], slope[rows]))
-            rates += abs(slope[rows] @ c[rows])
+            rates += abs(float(slope[rows] @ c[rows]))
         linear = float(by_row[: self.linear].sum())
         return (linear, values, rates) if np.isfinite(linear + values + rates) else (1.0, 0.0, 0.0)
 
