@@ -16,6 +16,8 @@ EPS = float(np.finfo(float).eps)
 #: Computed data are trusted to this share of their terms. That leaves room for some hundred
 #: roundings, since the terms are often computed themselves.
 DATA_ROUNDING = 1e-13
+#: Constants may have been stored in single precision, and are trusted to this share.
+SINGLE_ROUNDING = 1e-7
 #: A few products leave up to this share of the largest entry in the place of a zero.
 ROUNDED_ZERO = 1e-14
 #: A number is taken for rounding error only beside others of up to this size. Beside 1e15, a

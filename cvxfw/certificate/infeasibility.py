@@ -11,7 +11,7 @@ that test, large multipliers that cancel on repeated equations would excuse any 
 
 import numpy as np
 
-from cvxfw.arrays import DATA_ROUNDING, EPS, ROUNDED_ZERO, Array, quotient
+from cvxfw.arrays import DATA_ROUNDING, EPS, ROUNDED_ZERO, SINGLE_ROUNDING, Array, quotient
 from cvxfw.certificate.faces import ProvenFace, proven_faces
 from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling
 from cvxfw.certificate.sizes import demanded_size
@@ -25,9 +25,6 @@ from cvxfw.spectrum.choice import Clock
 PSD_SHARE = DATA_ROUNDING
 #: The proof must cover the matrices up to this many times the size that the constraints ask for.
 _COVERED = 1e8
-#: Its constant must be this share of the constants that were added up in it. That covers
-#: constants that were stored in single precision.
-_MARGIN = 1e-7
 #: Rounding seldom leaves less than this of a zero among data near 1. Smaller data are meant.
 _LEAST_ROUNDED_ZERO = 1e-18
 #: A bound may be loose, so that it shows the size of the data only up to this.
@@ -39,7 +36,7 @@ _FACE_REACH = 1e2
 def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: False) -> Verdict:
     model = model if farkas.anchor is None else model.linearised(farkas.anchor)
     weights, trace = model.combination(farkas.multipliers), model.trace
-    constant = safe_constant(model, weights)
+    constant = constant_less_margin(model, weights)
     if not np.isfinite(constant) or not (constant > 0 or trace.is_equality):
         return Verdict(objection="The combination's constant has no margin.")
     # Each face costs margin, and the combination may not need the last ones.
@@ -49,12 +46,12 @@ def judge_infeasible(model: Model, farkas: Farkas, is_late: Clock = lambda: Fals
     return Verdict(objection="The combination's matrix is not PSD.")
 
 
-def safe_constant(model: Model, weights: Array) -> float:
+def constant_less_margin(model: Model, weights: Array) -> float:
     """The combination's constant, less the margin for rounding in the data."""
     # A row may be all that rounding left of coefficients like those of the other rows.
     longest = model.lengths[model.constraint_rows].max(initial=0.0)
     lengths = model.lengths + ROUNDED_ZERO / DATA_ROUNDING * min(longest, 1.0) * (model.lengths > 0)
-    margin = _MARGIN * model.sides + DATA_ROUNDING * _data_size(model) * lengths
+    margin = SINGLE_ROUNDING * model.sides + DATA_ROUNDING * _data_size(model) * lengths
     return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
 
 
@@ -75,11 +72,11 @@ def _is_violated(
     scaling = own_scaling(terms, face.congruence)
     if not (constant > 0 and scaling.n):
         return constant > 0
-    least = least_eigenvalue(model, weights, terms, constant)
+    least = required_eigenvalue(model, weights, terms, constant)
     return lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
 
 
-def least_eigenvalue(model: Model, weights: Array, terms: Array, constant: float) -> float:
+def required_eigenvalue(model: Model, weights: Array, terms: Array, constant: float) -> float:
     """What the eigenvalues of A*(weights) must reach, relative to its terms, for a proof."""
     lengths = model.operator.squared_row_norms(quotient(np.ones(model.n), np.sqrt(terms))) ** 0.5
     asked = quotient(model.sides * ((weights != 0) & ~model.is_bound), lengths).max(initial=0.0)

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from cvxfw.arrays import EPS, Array
-from cvxfw.certificate.combinations import Combination, joint_infeasibility
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
 from cvxfw.certificate.reach import LOOSE, REACH, slope_terms, trace_penalty, weighted_trace
@@ -25,6 +24,7 @@ from cvxfw.certificate.tolerance import (
     rounding_of_value,
     violation_excess,
 )
+from cvxfw.certificate.valid_inequalities import ValidInequality, joint_infeasibility
 from cvxfw.certificate.verdict import CLOSE, Verdict
 from cvxfw.model.evidence import Candidate, Dual, Spectrum
 from cvxfw.model.model import Model
@@ -74,13 +74,13 @@ def judge_optimal(
     candidate: Candidate,
     tolerances: Tolerances,
     is_late: Clock = lambda: False,
-    combinations: Iterable[Combination] = (),
+    inequalities: Iterable[ValidInequality] = (),
 ) -> Verdict:
     factor = candidate.factor
     if not np.isfinite(factor).all():
         return Verdict(objection="The matrix is not finite.")
     sizes = Sizes(model, factor, model.measure(factor))
-    if not np.isfinite((point := judge_point(sizes, tolerances, combinations)).value):
+    if not np.isfinite((point := judge_point(sizes, tolerances, inequalities)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
         reach = REACH * model.trace.of(factor)
@@ -95,14 +95,14 @@ def judge_optimal(
 
 
 def judge_point(
-    sizes: Sizes, tolerances: Tolerances, combinations: Iterable[Combination] = ()
+    sizes: Sizes, tolerances: Tolerances, inequalities: Iterable[ValidInequality] = ()
 ) -> Verdict:
     """The point alone. There is no objection if it is feasible, with a finite value."""
     model, z, trace = sizes.model, sizes.z, sizes.model.trace
     value, used = float(model.definition(z)), trace.of(sizes.factor)
-    violation = sizes.infeasibility()
+    violation = sizes.infeasibility
     if 0 < violation <= CLOSE * tolerances.feasibility:
-        violation = max(violation, joint_infeasibility(sizes, combinations, tolerances.feasibility))
+        violation = max(violation, joint_infeasibility(sizes, inequalities, tolerances.feasibility))
     figures = Verdict(value=value, infeasibility=violation, trace_bound=trace.bound, measurements=z)
     if not np.isfinite(value + used):
         return replace(figures, value=np.inf, objection="The objective is not finite there.")
@@ -113,7 +113,7 @@ def judge_point(
     excess = violation / tolerances.feasibility
     objection = "" if excess <= 1 else f"The relative infeasibility is {violation:.2e}."
     if excess > CLOSE:
-        objection += " So the problem may have no feasible point."
+        objection += " If a longer run leaves it so, the problem may have no feasible point."
     return replace(figures, objection=objection, excess=excess)
 
 

@@ -21,8 +21,8 @@ from cvxfw.operators.base import Operator
 
 #: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
-#: The floor is an error that is allowed at this tolerance, which is the default.
-_USUAL_TOLERANCE = 1e-6
+#: The default `eps_rel`. The floor is an error that is allowed at this tolerance.
+DEFAULT_EPS_REL = 1e-6
 #: A row this much shorter than the longest of the objective is taken for rounding error.
 _NEGLIGIBLE_ROW = 1e-10
 #: A constraint shows the size of the answer if its left side is this share of its constant.
@@ -108,9 +108,10 @@ class Sizes:
         """What each violation is measured against, with these shares of its three parts."""
         model = self.model
         by_row = constants * model.sides + terms * self.counted
-        by_row += floor / _USUAL_TOLERANCE * self.floor
+        by_row += floor / DEFAULT_EPS_REL * self.floor
         return by_constraint(model, self.z, by_row[model.constraint_rows])
 
+    @cached_property
     def infeasibility(self) -> float:
         """The largest violation of a constraint, relative to its constant and its terms."""
         if not self._violation.any():
@@ -123,7 +124,7 @@ class Sizes:
         The second is one of the `distances`.
         """
         relative = self._relative(self.references(floor=0.0))
-        needs_floor = (relative > _USUAL_TOLERANCE) & (self.floor[self.model.constraint_rows] > 0)
+        needs_floor = (relative > DEFAULT_EPS_REL) & (self.floor[self.model.constraint_rows] > 0)
         distances = self.distances()[needs_floor]
         return relative[~needs_floor].max(initial=0.0), distances.max(initial=0.0)
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxfw.arrays import EPS, Array, norm, private_rng
-from cvxfw.certificate.sizes import Sizes, demanded_size
+from cvxfw.certificate.sizes import DEFAULT_EPS_REL, Sizes, demanded_size
 from cvxfw.certificate.verdict import Verdict
 
-DEFAULT_EPS_REL = 1e-6
 #: Sums of many terms, and eigenvalues, are trusted to this share of their terms.
 ROUNDING = 1e-12
 #: A fit is exact if every misfit is within this share of its terms, whose square is rounding.

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from cvxfw.arrays import DATA_ROUNDING, Array, norm, quotient, row_norms
-from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.optimality import judge_point
 from cvxfw.certificate.sizes import Sizes, row_sizes
 from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.valid_inequalities import ValidInequality
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Ray
 from cvxfw.model.model import Model
@@ -20,10 +20,10 @@ _MARGIN = 1e-5
 
 
 def judge_unbounded(
-    model: Model, ray: Ray, tolerances: Tolerances, combinations: Iterable[Combination] = ()
+    model: Model, ray: Ray, tolerances: Tolerances, inequalities: Iterable[ValidInequality] = ()
 ) -> Verdict:
     z = model.measure(ray.factor)
-    point = judge_point(Sizes(model, ray.factor, z), tolerances, combinations)
+    point = judge_point(Sizes(model, ray.factor, z), tolerances, inequalities)
     if point.objection:
         return Verdict(objection=point.objection)
     if not falls_without_end(model, well_inside(model, ray.factor, z), ray.direction):

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
-from cvxfw.certificate.infeasibility import safe_constant
+from cvxfw.certificate.infeasibility import constant_less_margin
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
@@ -24,16 +24,16 @@ from cvxfw.solver.settings import Figures
 
 @dataclass(frozen=True)
 class PathProposalTuning:
-    #: Points are proposed once the gap is this share of the tolerance, so that the eigenvalues
-    #: which belong at zero can be dropped unnoticed; or within the tolerance, after a step that
-    #: left more than `slow` of it; or, near a value of zero, at this share of the first gap.
+    #: Points are proposed once the gap is this share of the tolerance, which leaves room to drop
+    #: the eigenvalues that belong at zero; or within the tolerance, after a step that left more
+    #: than `slow` of it; or, near a value of zero, at this share of the first gap.
     tolerance_share: float = 1e-2
     slow: float = 0.3
     first_gap_share: float = 1e-13
     #: Near a value of zero, the steps from this share on are kept to fall back on.
     passed_gap_share: float = 1e-9
     #: A lower rank is preferred if it uses at most this share of the violation that is allowed.
-    unnoticed: float = 0.25
+    violation_share: float = 0.25
     #: The path ends at this share of the first gap.
     last_gap_share: float = 1e-28
     #: X has run away once it has grown by this factor.
@@ -139,7 +139,7 @@ def _size(frame: Frame, start: Array) -> float:
 def _contradiction(frame: Frame, station: Station) -> float:
     """The constant of the multipliers' combination, less what the trace can make up."""
     model = frame.model.linearised(station.z)
-    constant = safe_constant(model, model.combination(station.slope[model.constraint_rows]))
+    constant = constant_less_margin(model, model.combination(station.slope[model.constraint_rows]))
     return constant - (model.trace.bound * station.slope[-1] if model.trace.is_stated else 0.0)
 
 
@@ -179,8 +179,8 @@ def _candidates(frame: Frame, station: Station, tolerances: Tolerances) -> Itera
     factors = [pure]
     if np.count_nonzero(pure) < np.count_nonzero(station.factor):
         sizes = Sizes(frame.model, frame.congruence.expand(pure), frame.reduced.measure(pure))
-        is_unnoticed = sizes.infeasibility() <= TUNING.unnoticed * tolerances.feasibility
-        factors = [pure, station.factor] if is_unnoticed else [station.factor, pure]
+        is_feasible = sizes.infeasibility <= TUNING.violation_share * tolerances.feasibility
+        factors = [pure, station.factor] if is_feasible else [station.factor, pure]
     for factor in factors:
         yield from frame.readings(_candidate(frame, station, factor))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, unpack
 from cvxfw.certificate.gradient import combination_terms, own_scaling
-from cvxfw.certificate.infeasibility import PSD_SHARE, least_eigenvalue, safe_constant
+from cvxfw.certificate.infeasibility import PSD_SHARE, constant_less_margin, required_eigenvalue
 from cvxfw.certificate.reach import weighted_trace
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
@@ -112,10 +112,10 @@ def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Tr
         return None
     tangent = model.linearised(anchor)
     weights = tangent.combination(weights[model.constraint_rows])
-    if not (constant := safe_constant(tangent, weights)) > 0:
+    if not (constant := constant_less_margin(tangent, weights)) > 0:
         return None
     terms = combination_terms(model, weights, PSD_SHARE)
-    scaling, least = own_scaling(terms, face), least_eigenvalue(model, weights, terms, constant)
+    scaling, least = own_scaling(terms, face), required_eigenvalue(model, weights, terms, constant)
     if not scaling.n:
         return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant, least)
     matrix = scaling.substituted(model.operator, model.is_complex).matrix(weights)

@@ -3,15 +3,15 @@
 from collections import deque
 from dataclasses import dataclass
 
-from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.valid_inequalities import ValidInequality
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
 from cvxfw.spectrum.choice import Clock
 
-#: The latest combinations of the constraints are kept, up to this many numbers.
+#: The latest valid inequalities are kept, up to this many numbers.
 _KEPT_NUMBERS = 2**22
 
 
@@ -30,7 +30,7 @@ class Ledger:
         self._bound: Entry | None = None
         self.best: Entry | None = None
         #: What failed to prove infeasibility. Each later point must satisfy these too.
-        self.combinations = deque[Combination](
+        self.inequalities = deque[ValidInequality](
             maxlen=1 + _KEPT_NUMBERS // (model.operator.size + 1)
         )
 
@@ -47,7 +47,7 @@ class Ledger:
 
     def _judged(self, candidate: Candidate, is_late: Clock) -> Entry:
         verdict = judge_optimal(
-            self._model, candidate, self._tolerances, is_late, self.combinations
+            self._model, candidate, self._tolerances, is_late, self.inequalities
         )
         entry = Entry(candidate, verdict)
         self.best = min(entry, self.best or entry, key=self._rank)

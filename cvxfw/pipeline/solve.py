@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxfw.arrays import Array, dagger
-from cvxfw.certificate.combinations import Combination
 from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
+from cvxfw.certificate.valid_inequalities import ValidInequality
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
@@ -154,15 +154,15 @@ class _Hearing:
     def _judged_farkas(self, farkas: Farkas) -> Verdict:
         verdict = judge_infeasible(self._model, farkas, self._run.is_late)
         if not verdict.proven:
-            self._ledger.combinations.append(Combination.of(self._model, farkas))
+            self._ledger.inequalities.append(ValidInequality.of(self._model, farkas))
         return verdict
 
     def _judged_ray(self, ray: Ray) -> Verdict:
-        model, tolerances, combinations = self._model, self._tolerances, self._ledger.combinations
-        verdict = judge_unbounded(model, ray, tolerances, combinations)
+        model, tolerances, inequalities = self._model, self._tolerances, self._ledger.inequalities
+        verdict = judge_unbounded(model, ray, tolerances, inequalities)
         if verdict.proven or (factor := rounded_factor(self.scaling, ray.factor)) is ray.factor:
             return verdict
-        return judge_unbounded(model, replace(ray, factor=factor), tolerances, combinations)
+        return judge_unbounded(model, replace(ray, factor=factor), tolerances, inequalities)
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""

@@ -4,10 +4,10 @@ Each constraint may be violated by a small share of its terms. That can be more 
 says. With tr X = 1, a Hamiltonian's offset of 10⁶ adds terms to ⟨H, X⟩ = E and no meaning. The
 entries of AᵀP + PA have terms as large as the fastest pole, which cancel along a slow one.
 
-Every feasible point keeps ⟨w, z⟩ + constant ≤ 0, for any multipliers w of the allowed signs. So it
-must keep that inequality to a small share of the terms that are left in it. One w comes from least
-squares on the linear constraints. The others are the solver's failed attempts at a proof of
-infeasibility. They can only add an objection.
+For any multipliers w of the allowed signs, ⟨w, z⟩ + constant ≤ 0 is a valid inequality: every
+feasible point keeps it. So the answer must keep it to a small share of the terms that are left in
+it. One w comes from least squares on the linear constraints. The others are the solver's failed
+attempts at a proof of infeasibility. They can only add an objection.
 """
 
 from collections.abc import Iterable
@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, row_norms
-from cvxfw.certificate.sizes import Sizes
+from cvxfw.arrays import SINGLE_ROUNDING, Array, gaussian, inner, norm, private_rng, row_norms
+from cvxfw.certificate.sizes import DEFAULT_EPS_REL, Sizes
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
 from cvxfw.model.projections import Linear
@@ -25,7 +25,7 @@ from cvxfw.model.projections import Linear
 _PROBES = 8
 #: Terms that cancel still count with this share, so that rounding error passes. Constants count
 #: with more, since equations that repeat each other may have been stored in single precision.
-_CANCELLED_TERMS, _CANCELLED_CONSTANTS = 1e-6, 1e-1
+_CANCELLED_TERMS, _CANCELLED_CONSTANTS = 1e-6, SINGLE_ROUNDING / DEFAULT_EPS_REL
 #: Least squares takes a pass over the constraints for each row, and so only the most violated.
 _MOST_ROWS = 24
 #: It is skipped if every row is within this share of its tolerance, which no constant could notice.
@@ -33,7 +33,7 @@ _NEGLIGIBLE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Combination:
+class ValidInequality:
     """The inequality ⟨weights, z⟩ + trace_weight · tr X + constant ≤ 0 for the measurements z."""
 
     weights: Array
@@ -41,29 +41,29 @@ class Combination:
     trace_weight: float = 0.0
 
     @classmethod
-    def of(cls, model: Model, farkas: Farkas) -> "Combination":
+    def of(cls, model: Model, farkas: Farkas) -> "ValidInequality":
         model = model if farkas.anchor is None else model.linearised(farkas.anchor)
         weights = model.combination(farkas.multipliers)
         return cls(weights, model.priced(np.zeros(len(weights)), weights))
 
 
-def joint_infeasibility(sizes: Sizes, given: Iterable[Combination], allowed: float) -> float:
+def joint_infeasibility(sizes: Sizes, given: Iterable[ValidInequality], allowed: float) -> float:
     """The largest violation of these inequalities, each relative to the terms that it has left."""
-    model, worst, combinations = sizes.model, 0.0, list(given)
-    if sizes.infeasibility() > _NEGLIGIBLE * allowed:
-        combinations += _by_least_squares(sizes, allowed)
-    for own in combinations:
+    model, worst, inequalities = sizes.model, 0.0, list(given)
+    if sizes.infeasibility > _NEGLIGIBLE * allowed:
+        inequalities += _by_least_squares(sizes, allowed)
+    for own in inequalities:
         violation = float(own.weights @ sizes.z) + own.constant
         violation += own.trace_weight * model.trace.of(sizes.factor)
         if 0 < violation < np.inf:
-            left = _share_left(sizes, own)
+            left = _uncancelled_share(sizes, own)
             by_row = sizes.references(max(left, _CANCELLED_CONSTANTS), max(left, _CANCELLED_TERMS))
             reference = float(np.abs(own.weights[model.constraint_rows]) @ by_row)
             worst = max(worst, violation / max(reference, np.finfo(float).tiny))
     return worst
 
 
-def _by_least_squares(sizes: Sizes, allowed: float) -> list[Combination]:
+def _by_least_squares(sizes: Sizes, allowed: float) -> list[ValidInequality]:
     """The multipliers of the least move of X that meets the active linear rows and keeps the trace.
 
     Their Gram matrix is estimated from their responses to random matrices of rank two.
@@ -97,10 +97,10 @@ def _by_least_squares(sizes: Sizes, allowed: float) -> list[Combination]:
     weights = model.combination(multipliers[rows])
     weight = float(found[-1] if trace.is_equality else max(found[-1], 0.0))
     constant = model.priced(np.zeros(len(weights)), weights) - (weight and weight * trace.bound)
-    return [Combination(weights, constant, weight)]
+    return [ValidInequality(weights, constant, weight)]
 
 
-def _share_left(sizes: Sizes, own: Combination) -> float:
+def _uncancelled_share(sizes: Sizes, own: ValidInequality) -> float:
     """The terms of the combination, as a share of what they would be if no rows cancelled."""
     model, scales = sizes.model, row_norms(sizes.factor)[:, None]
     probe = gaussian(private_rng(), (model.n, _PROBES), model.is_complex)
