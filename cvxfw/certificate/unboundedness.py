@@ -17,6 +17,9 @@ from cvxfw.records import Stop
 #: The fall must be this share of its terms. Rounding error in a row aᴴ X a hides its square root in
 #: the direction, which could feign a smaller fall.
 _MARGIN = 1e-5
+#: It must also be this share of the entries that cancel in any other row. They could hide a
+#: violation of that row, and the objective need not see them.
+_CANCELLED = DATA_ROUNDING / _MARGIN
 
 
 def judge_unbounded(
@@ -54,7 +57,9 @@ def falls_without_end(model: Model, z: Array, direction: Array) -> bool:
     rates = model.recession(z, moves)
     # A cost that is rounding error beside the others of its row makes nothing unbounded.
     length = norm(model.partition.compressed(direction)) ** 2
-    margins = _MARGIN * np.maximum(sizes, np.abs(moves)) + DATA_ROUNDING * length * model.lengths
+    cancelled = quotient(sizes, model.lengths)[moves == 0].max(initial=0.0)
+    margins = _MARGIN * np.maximum(sizes, np.abs(moves))
+    margins += (DATA_ROUNDING * length + _CANCELLED * cancelled) * model.lengths
     return bool(rates.sum() < -np.abs(quotient(rates, moves)) @ margins)
 
 

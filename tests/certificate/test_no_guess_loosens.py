@@ -9,8 +9,9 @@ from benchmarks.soak import trial
 from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.compiler.program import Compiler
-from cvxfw.model.evidence import Candidate, Dual, Farkas
+from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray
 from cvxfw.reductions import equilibration
 from tests.helpers import reference, solve, solve_quietly
 from tests.models import hermitian, minimize, psd
@@ -121,6 +122,21 @@ def test_a_cone_in_huge_units_lends_a_combination_no_terms():
     multipliers = np.r_[np.eye(2).ravel(), np.zeros(4)]
     assert model.dualized[0].count == 2
     assert not judge_infeasible(model, Farkas(multipliers, ())).proven
+
+
+@pytest.mark.parametrize("offset", [0, 1, 1e4, 1e8, 1e11, 1e12, 1e14])
+def test_a_common_offset_of_a_ray_hides_no_violation(offset):
+    """Only X11 − X22 is seen, so a ray may add any amount to both."""
+    X = psd(3)
+
+    def is_unbounded(gain):
+        model = compiled(-X[0, 0], gain * X[0, 0] + X[1, 1] - X[2, 2] <= 1, X[1, 1] >= X[2, 2])
+        ray = Ray(np.eye(3), np.diag(np.sqrt([1, offset, offset])))
+        with np.errstate(all="ignore"):
+            return judge_unbounded(model, ray, Tolerances()).proven
+
+    assert not is_unbounded(1e-3)
+    assert is_unbounded(0) or offset > 1e4
 
 
 @pytest.mark.parametrize("side", [-1e-16, 0, 1e-16])
