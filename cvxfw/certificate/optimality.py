@@ -94,6 +94,27 @@ def judge_optimal(
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
 
+def against_rival(verdict: Verdict, rival: Verdict, tolerances: Tolerances) -> Verdict:
+    """The verdict, withdrawn if a feasible point is known to be better by more than its tolerance.
+
+    That point can lie beyond the matrices that the gap covers. Its gain must show in the Lagrangian
+    as well, so that it does not come from the small violation that it is allowed.
+    """
+    if not (
+        verdict.proven and verdict.slope.size and rival.infeasibility <= tolerances.feasibility
+    ):
+        return verdict
+    if not (gain := verdict.value - rival.value) > verdict.tolerance:
+        return verdict
+    gain = min(gain, float(verdict.slope @ (verdict.measurements - rival.measurements)))
+    if not gain > verdict.tolerance:
+        return verdict
+    objection = f"A larger matrix is better by {gain:.2e}."
+    return replace(
+        verdict, proven=None, objection=objection, excess=np.inf, gap=gain, bound=-np.inf
+    )
+
+
 def judge_point(
     sizes: Sizes, tolerances: Tolerances, inequalities: Iterable[ValidInequality] = ()
 ) -> Verdict:

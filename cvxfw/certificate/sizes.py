@@ -132,6 +132,12 @@ class Sizes:
         """For each row of the constraints, how far the entries of X must move to keep it."""
         return quotient(self._violation, self.model.lengths[self.model.constraint_rows])
 
+    def repairs(self, moves: Array) -> Array:
+        """For each row of the constraints, the multiple of these moves of z that repairs it."""
+        parts = ((part, rows) for part, rows in self.model.parts if part.is_constraint)
+        responses = [part.response(self.z[rows], moves[rows]) for part, rows in parts]
+        return quotient(self._violation, np.concatenate(responses))
+
     @cached_property
     def _violation(self) -> Array:
         return np.abs(self.model.violation(self.z))

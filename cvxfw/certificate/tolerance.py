@@ -123,8 +123,11 @@ def violation_excess(sizes: Sizes, verdict: Verdict) -> float:
     if abs(verdict.value - model.constant) <= verdict.tolerance:
         # A value of zero may have no terms, and yet feel any move of X.
         outright = float(sizes.distances().max())
-    worth = max(relative - ROUNDING, 0) * norm(rates * sizes.counted)
-    worth += outright * norm(rates * model.lengths)
+    by_terms, by_entries = norm(rates * sizes.counted), norm(rates * model.lengths)
+    worth = max(relative - ROUNDING, 0) * by_terms + outright * by_entries
+    # A ball with a far centre is violated by a tiny share of its constants, yet X must move far.
+    rescaled = (sizes.repairs(np.abs(sizes.z) + sizes.counted) - ROUNDING) * by_terms
+    worth = max(worth, float(np.minimum(rescaled, sizes.repairs(model.lengths) * by_entries).max()))
     return worth / max(_WORTH * verdict.tolerance, np.finfo(float).tiny)
 
 

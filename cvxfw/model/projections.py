@@ -70,6 +70,10 @@ class Dualized:
         """What `violation` is measured against, given that for each row on its own."""
         return by_row
 
+    def response(self, c: Array, moves: Array) -> Array:
+        """Roughly what `violation` can change by, if each row moves by so much."""
+        return self.references(c, moves)
+
     def conjugate(self, multipliers: Array) -> float:
         return 0.0
 

@@ -26,10 +26,12 @@ from cvxfw.solver.settings import Figures
 class PathProposalTuning:
     #: Points are proposed once the gap is this share of the tolerance, which leaves room to drop
     #: the eigenvalues that belong at zero; or within the tolerance, after a step that left more
-    #: than `slow` of it; or, near a value of zero, at this share of the first gap.
+    #: than `slow` of it; or at this share of the first gap, after such a step or near zero.
     tolerance_share: float = 1e-2
     slow: float = 0.3
     first_gap_share: float = 1e-13
+    #: A value is near zero if it is within this many gaps.
+    near_zero: float = 10.0
     #: Near a value of zero, the steps from this share on are kept to fall back on.
     passed_gap_share: float = 1e-9
     #: A lower rank is preferred if it uses at most this share of the violation that is allowed.
@@ -63,18 +65,20 @@ def by_path(
         yield frame.farkas(contradiction[model.constraint_rows], frame.reduced.measure(start))
     for station in follow_path(frame.reduced, rows, start):
         is_slow = last is not None and station.gap > TUNING.slow * last.gap
+        value = _value(model, station)
+        # A value below the last step's bound shows that X is still on its way along a faint slope.
+        shortfall = 0.0 if last is None else _value(model, last) - last.gap - value
         first_gap, last = first_gap or station.gap, station
         yield _progress(frame, station, Refinement.PATH, np.nan)
         if frame.is_late() or station.gap < TUNING.last_gap_share * first_gap:
             break
-        tolerance = tolerances.gap(_value(model, station), model.constant)
+        tolerance = tolerances.gap(value, model.constant)
         aim = tolerance * (1 if is_slow else TUNING.tolerance_share)
-        if station.gap <= max(aim, TUNING.first_gap_share * first_gap):
+        if is_slow or tolerance <= TUNING.near_zero * tolerances.relative * station.gap:
+            aim = max(aim, TUNING.first_gap_share * first_gap)
+        if max(station.gap, shortfall / TUNING.tolerance_share) <= aim:
             yield from _candidates(frame, station, tolerances)
-            # Steps can lose digits as the gap falls, so an earlier one may be better.
-            while passed:
-                earlier = passed.pop()
-                yield _candidate(frame, earlier, earlier.factor)
+            yield from _earlier(frame, passed)
         elif station.gap <= max(tolerance, TUNING.passed_gap_share * first_gap):
             passed.append(station)
         if (
@@ -98,7 +102,15 @@ def by_path(
     if ray is not None:
         yield from rays_by_path(frame, inside, ray, tolerances)
     yield from _candidates(frame, last, tolerances)
+    yield from _earlier(frame, passed)
     return _candidate(frame, last, _purified(frame, last))
+
+
+def _earlier(frame: Frame, passed: list[Station]) -> Iterator[Candidate]:
+    """Steps can lose digits as the gap falls, so an earlier one may be better than the last."""
+    while passed:
+        station = passed.pop()
+        yield _candidate(frame, station, station.factor)
 
 
 def _start(frame: Frame, inside: Array) -> Array | None:

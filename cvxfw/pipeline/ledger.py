@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from cvxfw.certificate.optimality import judge_optimal
+from cvxfw.certificate.optimality import against_rival, judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.valid_inequalities import ValidInequality
 from cvxfw.certificate.verdict import Verdict
@@ -49,6 +49,8 @@ class Ledger:
         verdict = judge_optimal(
             self._model, candidate, self._tolerances, is_late, self.inequalities
         )
+        if self._point is not None:
+            verdict = against_rival(verdict, self._point.verdict, self._tolerances)
         entry = Entry(candidate, verdict)
         self.best = min(entry, self.best or entry, key=self._rank)
         return entry
