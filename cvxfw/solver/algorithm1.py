@@ -58,7 +58,8 @@ def away_direction(G: Gradient) -> Away:
     """v₋ maximises vᴴ G v over the unit vectors of Im(X), and λ = 1 / (v₋ᴴ X⁺ v₋)."""
     X = G.point
     v_minus = X.iterate.basis @ lowest_eigenpairs(-G.inside(), 1)[1][:, 0]
-    lambda_ = X.iterate.weight(v_minus)
+    # The factor can have a negligible second column, and rounding can put the weight just below 1.
+    lambda_ = X.iterate.weight(v_minus) if X.iterate.rank > 1 else 1.0
     return Away(v_minus, lambda_, Line(X, X.z - _measured(X, v_minus)))
 
 

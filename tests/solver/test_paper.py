@@ -1,6 +1,7 @@
 """The paper's settings, algorithms and theorems."""
 
 from itertools import pairwise
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,9 @@ from scipy import stats
 
 from benchmarks.instances import SETTINGS, sensing
 from cvxfw.api.options import ALGORITHMS
+from cvxfw.compiler.program import Compiler
 from cvxfw.model.iterate import Iterate
+from cvxfw.model.point import Point
 from cvxfw.solver import algorithm1
 from cvxfw.solver.algorithm1 import random_direction
 from tests.helpers import (
@@ -20,7 +23,7 @@ from tests.helpers import (
     square,
     variable,
 )
-from tests.models import MODELS, definite, draw
+from tests.models import MODELS, definite, draw, minimize, psd
 
 
 def rank_option(algorithm, rank):
@@ -275,3 +278,13 @@ def test_algorithm_1_draws_that_direction(monkeypatch):
         kind, expected = naive_iteration(instance, before, 150, lambda _: drawn.pop(0))
         assert kind == record.step
         np.testing.assert_allclose(after, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_away_step_removes_the_only_column_that_counts(seed):
+    X, column = psd(3), np.random.default_rng(seed).standard_normal((3, 1))
+    objective = Compiler().compile(minimize(cp.sum_squares(X), cp.trace(X) == 1)).model.smooth
+    point = Point.at(objective, np.c_[column / np.linalg.norm(column), np.zeros(3)])
+    gradient = SimpleNamespace(point=point, inside=lambda: np.ones((1, 1)))
+    assert point.rank == 2
+    assert not algorithm1.away_direction(gradient).longest
