@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.helpers import solve, solve_quietly
+from tests.helpers import reference, solve, solve_quietly
 from tests.models import hermitian, minimize, psd
 
 
@@ -72,3 +72,21 @@ def test_a_value_far_below_that_of_the_start_keeps_its_digits():
     assert problem.value == pytest.approx(
         1 / np.vdot(signal, np.linalg.solve(R, signal)).real, 1e-5
     )
+
+
+@pytest.mark.parametrize(("n", "scale", "seed"), [(4, 3, 3), (4, 10, 1), (4, 30, 1), (6, 30, 3)])
+def test_rounding_error_along_a_flat_direction_is_no_slope(n, scale, seed):
+    """Xing's metric learning on centred samples, which do not see the matrix of ones."""
+    samples = scale * np.random.default_rng(seed).standard_normal((40, n))
+    samples[:, 0] += 2 * scale * (np.arange(40) % 2)
+    samples -= samples.mean(axis=1, keepdims=True)
+
+    def build(points, level):
+        M, alike, unlike = psd(points.shape[1]), points[2:] - points[:-2], np.diff(points, axis=0)
+        spread = cp.sum(cp.sqrt(cp.diag(unlike @ M @ unlike.T)))
+        return minimize(cp.trace(alike.T @ alike @ M), spread >= level)
+
+    seen = np.linalg.svd(np.ones((1, n)))[2][1:].T
+    problem, truth = build(samples, 1), reference(build(samples @ seen / scale, 39)).value / 39**2
+    assert solve(problem).status == "optimal"
+    assert problem.value == pytest.approx(truth, rel=1e-5)

@@ -16,7 +16,7 @@ from cvxfw.arrays import EPS, Array
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
 from cvxfw.certificate.reach import LOOSE, REACH, slope_terms, trace_penalty, weighted_trace
-from cvxfw.certificate.sizes import Sizes
+from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import (
     EXACT_FIT,
     Tolerances,
@@ -94,25 +94,20 @@ def judge_optimal(
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
 
-def against_rival(verdict: Verdict, rival: Verdict, tolerances: Tolerances) -> Verdict:
-    """The verdict, withdrawn if a feasible point is known to be better by more than its tolerance.
+def against_rival(model: Model, verdict: Verdict, rival: Verdict, factor: Array) -> Verdict:
+    """The verdict, withdrawn if a feasible `rival` with that factor beats it by its tolerance.
 
-    That point can lie beyond the matrices that the gap covers. Its gain must show in the Lagrangian
+    The rival can lie beyond the matrices that the gap covers. Its gain must show in the Lagrangian
     as well, so that it does not come from the small violation that it is allowed.
     """
-    if not (
-        verdict.proven and verdict.slope.size and rival.infeasibility <= tolerances.feasibility
-    ):
-        return verdict
-    if not (gain := verdict.value - rival.value) > verdict.tolerance:
+    gain = verdict.value - rival.value
+    if not (verdict.proven and verdict.slope.size and gain > verdict.tolerance):
         return verdict
     gain = min(gain, float(verdict.slope @ (verdict.measurements - rival.measurements)))
-    if not gain > verdict.tolerance:
+    if not gain > verdict.tolerance + rounding_of_sum(model, verdict.slope, factor):
         return verdict
-    objection = f"A larger matrix is better by {gain:.2e}."
-    return replace(
-        verdict, proven=None, objection=objection, excess=np.inf, gap=gain, bound=-np.inf
-    )
+    verdict = replace(verdict, proven=None, excess=np.inf, gap=gain, bound=-np.inf)
+    return replace(verdict, objection=f"A larger matrix is better by {gain:.2e}.")
 
 
 def judge_point(

@@ -39,6 +39,11 @@ def rounding_of(sizes: Array | float) -> Array:
     return np.asarray(DATA_ROUNDING * np.minimum(sizes, LARGEST_ROUNDED))
 
 
+def rounding_of_sum(model: Model, weights: Array, factor: Array) -> float:
+    """What rounding error in the data can change ⟨weights, z⟩ by, at X = Y Yᴴ."""
+    return DATA_ROUNDING * float(np.abs(weights) @ row_sizes(model.operator, factor))
+
+
 def demanded_size(model: Model) -> float:
     """The largest entry that a target or a constraint asks of X. A bound asks for nothing."""
     is_meant, objective = ~model.is_bound, model.lengths[: model.constraint_rows.start]
@@ -136,7 +141,7 @@ class Sizes:
         """For each row of the constraints, the multiple of these moves of z that repairs it."""
         parts = ((part, rows) for part, rows in self.model.parts if part.is_constraint)
         responses = [part.response(self.z[rows], moves[rows]) for part, rows in parts]
-        return quotient(self._violation, np.concatenate(responses))
+        return quotient(self._violation, np.where(self._violation, np.concatenate(responses), 0))
 
     @cached_property
     def _violation(self) -> Array:

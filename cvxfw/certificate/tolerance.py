@@ -124,10 +124,11 @@ def violation_excess(sizes: Sizes, verdict: Verdict) -> float:
         # A value of zero may have no terms, and yet feel any move of X.
         outright = float(sizes.distances().max())
     by_terms, by_entries = norm(rates * sizes.counted), norm(rates * model.lengths)
-    worth = max(relative - ROUNDING, 0) * by_terms + outright * by_entries
-    # A ball with a far centre is violated by a tiny share of its constants, yet X must move far.
-    rescaled = (sizes.repairs(np.abs(sizes.z) + sizes.counted) - ROUNDING) * by_terms
-    worth = max(worth, float(np.minimum(rescaled, sizes.repairs(model.lengths) * by_entries).max()))
+    # X must change by this share of its terms. It exceeds the relative violation for a ball with a
+    # far centre. Where those terms vanish it means nothing, and the move of the entries stands in.
+    share = sizes.repairs(np.abs(sizes.z) + sizes.counted) - ROUNDING
+    most = np.maximum(relative * by_terms, sizes.repairs(model.lengths) * by_entries)
+    worth = float(np.clip(share * by_terms, 0, most).max()) + outright * by_entries
     return worth / max(_WORTH * verdict.tolerance, np.finfo(float).tiny)
 
 

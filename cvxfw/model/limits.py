@@ -73,7 +73,7 @@ class Limit(Dualized):
         return np.full(len(c), max(linear, values, _RATE_SHARE * rates))
 
     def response(self, c: Array, moves: Array) -> Array:
-        return np.full(len(c), np.abs(self.function.evaluate(c)[1]) @ moves)
+        return np.full(len(c), norm(self.function.evaluate(c)[1] * moves))
 
     def sizes(self, c: Array, by_row: Array) -> tuple[float, float, float]:
         """Of the linear terms, of the others' values, and of their rates along a rescaling of X."""

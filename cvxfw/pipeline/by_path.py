@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, dagger
 from cvxfw.certificate.infeasibility import constant_less_margin
-from cvxfw.certificate.sizes import Sizes
+from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray
 from cvxfw.model.model import Model
@@ -66,8 +66,7 @@ def by_path(
     for station in follow_path(frame.reduced, rows, start):
         is_slow = last is not None and station.gap > TUNING.slow * last.gap
         value = _value(model, station)
-        # A value below the last step's bound shows that X is still on its way along a faint slope.
-        shortfall = 0.0 if last is None else _value(model, last) - last.gap - value
+        bound = value if last is None else _value(model, last) - last.gap
         first_gap, last = first_gap or station.gap, station
         yield _progress(frame, station, Refinement.PATH, np.nan)
         if frame.is_late() or station.gap < TUNING.last_gap_share * first_gap:
@@ -76,7 +75,9 @@ def by_path(
         aim = tolerance * (1 if is_slow else TUNING.tolerance_share)
         if is_slow or tolerance <= TUNING.near_zero * tolerances.relative * station.gap:
             aim = max(aim, TUNING.first_gap_share * first_gap)
-        if max(station.gap, shortfall / TUNING.tolerance_share) <= aim:
+        if station.gap <= aim and not _undercuts(
+            frame, station, bound - TUNING.tolerance_share * aim
+        ):
             yield from _candidates(frame, station, tolerances)
             yield from _earlier(frame, passed)
         elif station.gap <= max(tolerance, TUNING.passed_gap_share * first_gap):
@@ -104,6 +105,14 @@ def by_path(
     yield from _candidates(frame, last, tolerances)
     yield from _earlier(frame, passed)
     return _candidate(frame, last, _purified(frame, last))
+
+
+def _undercuts(frame: Frame, station: Station, bound: float) -> bool:
+    """Whether the value is below an earlier bound, as it is while X runs along a faint slope."""
+    if (shortfall := bound - _value(frame.model, station)) <= 0:
+        return False
+    factor = frame.congruence.expand(station.factor)
+    return shortfall > rounding_of_sum(frame.model, station.slope[:-1], factor)
 
 
 def _earlier(frame: Frame, passed: list[Station]) -> Iterator[Candidate]:

@@ -49,8 +49,8 @@ class Ledger:
         verdict = judge_optimal(
             self._model, candidate, self._tolerances, is_late, self.inequalities
         )
-        if self._point is not None:
-            verdict = against_rival(verdict, self._point.verdict, self._tolerances)
+        if (rival := self._point) and rival.verdict.infeasibility <= self._tolerances.feasibility:
+            verdict = against_rival(self._model, verdict, rival.verdict, rival.candidate.factor)
         entry = Entry(candidate, verdict)
         self.best = min(entry, self.best or entry, key=self._rank)
         return entry
