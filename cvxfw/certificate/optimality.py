@@ -15,7 +15,7 @@ import numpy as np
 from cvxfw.arrays import EPS, Array
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
-from cvxfw.certificate.reach import LOOSE, REACH, slope_terms, trace_penalty, weighted_trace
+from cvxfw.certificate.reach import slope_terms, weighted_trace
 from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import (
     EXACT_FIT,
@@ -27,7 +27,7 @@ from cvxfw.certificate.tolerance import (
 from cvxfw.certificate.valid_inequalities import ValidInequality, joint_infeasibility
 from cvxfw.certificate.verdict import CLOSE, Verdict
 from cvxfw.model.evidence import Candidate, Dual, Spectrum
-from cvxfw.model.model import Model
+from cvxfw.model.model import LOOSE, REACH, Model
 from cvxfw.records import Stop
 from cvxfw.spectrum.choice import Clock
 
@@ -87,6 +87,10 @@ def judge_optimal(
         point = replace(point, trace_bound=min(reach, model.trace.bound))
     case = _Case(model, candidate, sizes, tolerances, is_late)
     verdict = point = replace(point, tolerance=tolerances.gap(point.value, model.constant))
+    # An exact fit spares the eigenvalues, unless they are known anyway.
+    may_spare = candidate.dual.spectrum is None and model.is_misfit and not point.objection
+    if may_spare and (exact := _as_exact_fit(case, point)):
+        return replace(exact, proven=Stop.CONVERGED)
     if model.has_objective:
         verdict = _with_gap(case, point)
     if verdict.objection or not model.has_objective:
@@ -141,7 +145,7 @@ def _with_gap(case: _Case, point: Verdict) -> Verdict:
     known = known if known and _are_same(model, known.weights, lagrangian.slope) else None
     if point.trace_bound == model.trace.bound:
         return _tested(case, _within_trace(case, point, lagrangian, known))
-    if model.trace.root is None and (penalty := trace_penalty(model)):
+    if model.trace.root is None and (penalty := model.trace_penalty):
         implied = min((point.value - model.constant) / penalty, model.trace.bound)
         if not 0 < LOOSE * point.trace_bound < implied:
             known = known if known and known.metric is None else None

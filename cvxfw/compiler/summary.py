@@ -30,8 +30,10 @@ def describe_domain(program: Program) -> list[tuple[str, str]]:
     """Labelled facts about the cone, the trace and the further constraints."""
     constraints, trace = program.constraints, program.model.trace
     bound = f"{'=' if trace.is_equality else '<='} {trace.bound:.6g}"
-    if not trace.is_stated:
-        bound = "not bounded; the solver searches for a bound that is not active"
+    if not trace.is_stated and program.model.trace_penalty:
+        bound = "not bounded; the objective implies a bound"
+    elif not trace.is_stated:
+        bound = "not bounded; the gap covers twice the answer's trace"
     elif constraints.trace.is_implied:
         bound += ", implied by the constraints"
     if trace.congruence is not None:

@@ -5,8 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger, hermitian_part, norm
+from cvxfw.arrays import Array, dagger, hermitian_part, row_norms
 from cvxfw.model.point import Point
+
+#: The Gram matrix resolves weights down to this share of the largest, to six digits.
+_RESOLVED = 1e-10
 
 
 class Face:
@@ -14,18 +17,27 @@ class Face:
 
     `inside` is Qᴴ (G − level) Q, and `leaving` is what the product with Q has outside the image.
     The factor is Y = Q diag(√weights) Vᴴ, with V the `rotation`.
+
+    A `shift` adds to the level, which gives the `price`. With a `whitening` P and its inverse,
+    all this is for the factor P⁻¹ Y.
     """
 
-    def __init__(self, point: Point) -> None:
-        self.point, factor = point, point.factor
+    def __init__(
+        self, point: Point, shift: float = 0.0, whitening: tuple[Array, Array] | None = None
+    ) -> None:
+        self.point, self.price, factor = point, point.level + shift, point.factor
+        residual = point.residual - shift * factor if shift else point.residual
+        if whitening is not None:
+            factor, residual = whitening[1] @ factor, dagger(whitening[0]) @ residual
         self.weights, self.rotation = np.linalg.eigh(dagger(factor) @ factor)
-        if self.weights[0] > 1e-5 * self.weights[-1]:
+        self.rank = len(self.weights) if self.weights[-1] > 0 else 0
+        if self.weights[0] > _RESOLVED * self.weights[-1]:
             self.basis = factor @ (self.rotation / np.sqrt(self.weights))
         else:
             left, singular, right = np.linalg.svd(factor, full_matrices=False)
             self.basis, self.rotation = left[:, ::-1], dagger(right)[:, ::-1]
-            self.weights = np.maximum(singular[::-1], 1e-16) ** 2
-        product = point.residual @ (self.rotation / np.sqrt(self.weights))
+            self.weights = np.maximum(singular[::-1], 1e-16 * singular[0] or 1.0) ** 2
+        product = residual @ (self.rotation / np.sqrt(self.weights))
         self.inside = hermitian_part(dagger(self.basis) @ product)
         self.leaving = product - self.basis @ self.inside
 
@@ -33,17 +45,13 @@ class Face:
     def mean_outside(self) -> float:
         """The mean eigenvalue of G − level on the complement, or zero if that is negative."""
         point, (n, rank) = self.point, self.basis.shape
-        total = n * (float(point.slope @ point.objective.center) - point.level)
+        total = n * (float(point.slope @ point.objective.center) - self.price)
         return max(total - float(self.inside.trace().real), 0.0) / (n - rank) if rank < n else 0.0
 
-    @property
+    @cached_property
     def pulls(self) -> Array:
         """The size of G − level on each eigenvector of the image."""
-        return np.hypot(np.linalg.norm(self.inside, axis=0), np.linalg.norm(self.leaving, axis=0))
-
-    def residual_size(self) -> float:
-        """The size of G − level on a typical direction of the image."""
-        return ((norm(self.inside) ** 2 + norm(self.leaving) ** 2) / len(self.weights)) ** 0.5
+        return np.hypot(row_norms(self.inside), row_norms(self.leaving.T))
 
     def horizontal(self, direction: Array) -> Array:
         """`direction` without the part that only rotates the columns of Y."""
@@ -53,10 +61,14 @@ class Face:
         return direction - self.basis @ ((roots[:, None] * turn) @ dagger(self.rotation))
 
     def gap_if(self, outside: float) -> float:
-        """The gap, if G − level is at least `outside` on the complement."""
+        """About the gap on the sphere, if G − level acts as `outside` on the complement."""
         if len(self.weights) == len(self.basis):
             return -float(np.linalg.eigvalsh(self.inside)[0])
-        return -lowest_of_blocks(self.inside, dagger(self.leaving) @ self.leaving, outside)
+        # One step of the fixed-point equation of the Schur complement, from the worst column.
+        gram, rates = dagger(self.leaving) @ self.leaving, self.inside.diagonal().real
+        roots = np.sqrt((rates - outside) ** 2 / 4 + gram.diagonal().real)
+        distance = max(float((roots - (rates - outside) / 2).max()), outside)
+        return -float(np.linalg.eigvalsh(self.inside - gram / (distance or np.inf))[0])
 
 
 def image_and_product(point: Point, times: Callable[[Array], Array]) -> tuple[Array, Array]:

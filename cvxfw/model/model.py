@@ -5,13 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, Traced, dagger, norm
+from cvxfw.arrays import Array, Traced, dagger, gaussian, norm, private_rng
 from cvxfw.model.objective import Objective
 from cvxfw.model.projections import Dualized
 from cvxfw.model.requirements import Requirement
 from cvxfw.model.terms import Smooth
 from cvxfw.operators.base import Operator
 from cvxfw.operators.partition import Partition
+
+#: Without a stated trace, the gap covers matrices up to this many times the answer's trace.
+REACH = 2.0
+#: An implied bound this many times that reach would multiply the rounding error of the gradient.
+LOOSE = 1e4
+#: Weights of a penalty that agree to this share are the same.
+_SAME = 1e-12
 
 
 @dataclass(frozen=True)
@@ -107,6 +114,39 @@ class Model:
     @property
     def has_objective(self) -> bool:
         return bool(self.terms) or not all(part.is_constraint for part in self.dualized)
+
+    @cached_property
+    def penalty_weights(self) -> Array | None:
+        """w, if the objective is Σ w[i] X[i, i] with w > 0, plus terms that are never negative."""
+        if not self.terms:
+            return None
+        first, *others = self.terms
+        kinks = (part for part in self.dualized if not part.is_constraint)
+        if first.size != 1 or not first.is_linear or self.partition.plain:
+            return None
+        if not (all(term.is_nonnegative for term in others) and all(k.is_misfit for k in kinks)):
+            return None
+        slope = np.zeros(self.operator.size)
+        if first.evaluate(np.zeros(1), slope[:1]):
+            return None
+        probes = gaussian(private_rng(), (self.n, 2), self.is_complex)
+        ratios = self.operator.times(slope)(probes) / probes
+        weights = ratios[:, 0].real
+        is_diagonal = (np.abs(ratios - weights[:, None]) < _SAME * weights[:, None]).all()
+        return weights if is_diagonal else None
+
+    @cached_property
+    def trace_penalty(self) -> float:
+        """λ, if those weights are all λ; else 0."""
+        if (weights := self.penalty_weights) is None or np.ptp(weights) > _SAME * weights[0]:
+            return 0.0
+        return float(weights.min())
+
+    @cached_property
+    def is_misfit(self) -> bool:
+        """Whether the objective is a sum of misfits, each of which has the least value 0."""
+        kinks = all(part.is_constraint or part.is_misfit for part in self.dualized)
+        return self.has_objective and kinks and all(term.is_misfit for term in self.terms)
 
     def linearised(self, z: Array) -> "Model":
         """A relaxation, with each limit on a smooth function replaced by its tangent at z."""

@@ -18,7 +18,11 @@ _DEAR = 1e6
 class Objective:
     """f(X) = g(A(X)), where g is the sum of `terms`, which own the rows of A in order."""
 
-    def __init__(self, operator: Operator, terms: Sequence[Term], is_complex: bool) -> None:
+    def __init__(
+        self, operator: Operator, terms: Sequence[Term], is_complex: bool, radius: float = 1.0
+    ) -> None:
+        """A trace of 1 stands for `radius` in the units of the model that is being solved."""
+        self.radius = radius
         self.operator, self.terms, self.is_complex = operator, terms, is_complex
         self.n = operator.n
         self.dtype = complex if is_complex else float
@@ -36,7 +40,7 @@ class Objective:
 
     def with_terms(self, terms: Sequence[Term]) -> "Objective":
         """Another function of the same measurements."""
-        other = Objective(self.operator, terms, self.is_complex)
+        other = Objective(self.operator, terms, self.is_complex, self.radius)
         other._shared = self._shared
         return other
 

@@ -1,5 +1,6 @@
 """A feasible matrix with what the objective says there."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from cvxfw.arrays import EPS, Array, inner, norm
 from cvxfw.model.iterate import Iterate
 from cvxfw.model.objective import Objective
+from cvxfw.model.terms import Term
 from cvxfw.operators.fusion import ONE
 from cvxfw.threads import blocks
 
@@ -18,6 +20,9 @@ class Point:
 
     It is made from a factor or from an `Iterate`, and derives the other on demand.
     """
+
+    #: Whether its trace is free to change. The level is then zero, and the factor has any norm.
+    is_free = False
 
     def __init__(
         self,
@@ -37,23 +42,32 @@ class Point:
             self.value = np.inf
 
     @classmethod
-    def at(cls, objective: Objective, factor: Array) -> "Point":
-        factor = np.ascontiguousarray(factor / norm(factor), objective.dtype)
+    def at(cls, objective: Objective, factor: Array, is_free: bool = False) -> "Point":
+        factor = np.ascontiguousarray(factor if is_free else factor / norm(factor), objective.dtype)
         operator = objective.operator
         if not objective.is_fused(factor.shape[1]):
-            return cls.from_prepared(objective, factor, operator.prepare(factor))
+            return cls.from_prepared(objective, factor, operator.prepare(factor), is_free)
         z, slope = np.empty(operator.size), np.empty(operator.size)
         prepared, value, product = operator.sweep(factor, objective.terms, ONE, z, slope)
         point = cls(objective, z, True, (value, slope, inner(factor, product)))
-        point.factor, point.prepared = factor, prepared
-        point.residual = np.ascontiguousarray(product - point.level * factor)
+        point._hold(factor, prepared, is_free)
+        point.residual = point._less_level(product)
         return point
 
     @classmethod
-    def from_prepared(cls, objective: Objective, factor: Array, prepared: object) -> "Point":
+    def from_prepared(
+        cls, objective: Objective, factor: Array, prepared: object, is_free: bool = False
+    ) -> "Point":
         point = cls(objective, objective.operator.pair(prepared, prepared), True)
-        point.factor, point.prepared = factor, prepared
+        point._hold(factor, prepared, is_free)
         return point
+
+    def _hold(self, factor: Array, prepared: object, is_free: bool) -> None:
+        self.factor, self.prepared, self.is_free = factor, prepared, is_free
+        self.level = 0.0 if is_free else self.level
+
+    def _less_level(self, product: Array) -> Array:
+        return np.ascontiguousarray(product - self.level * self.factor if self.level else product)
 
     @classmethod
     def updated(cls, objective: Objective, iterate: Iterate, z: Array) -> "Point":
@@ -62,10 +76,10 @@ class Point:
         return point
 
     def recombined(self, mix: Array) -> "Point":
-        """The point with the factor Y @ mix, rescaled. It needs no pass over the data."""
-        mix = mix / norm(self.factor @ mix)
+        """The point with the factor Y @ mix, rescaled unless it is free. It reuses `prepared`."""
+        mix = mix if self.is_free else mix / norm(self.factor @ mix)
         prepared = self.objective.operator.recombined(self.prepared, mix)
-        return Point.from_prepared(self.objective, self.factor @ mix, prepared)
+        return Point.from_prepared(self.objective, self.factor @ mix, prepared, self.is_free)
 
     @classmethod
     def compressed(cls, objective: Objective, factor: Array) -> "Point":
@@ -78,9 +92,17 @@ class Point:
     def rebuilt(self) -> "Point":
         return Point.compressed(self.objective, self.factor)
 
-    def under(self, objective: Objective) -> "Point":
+    def under(self, terms: Sequence[Term]) -> "Point":
         """The same matrix, for another function of the same measurements."""
-        return Point.from_prepared(objective, self.factor, self.prepared)
+        objective = self.objective.with_terms(terms)
+        if not self.is_exact:
+            return Point.from_prepared(objective, self.factor, self.prepared)
+        point = Point(objective, self.z, True)
+        point._hold(self.factor, self.prepared, self.is_free)
+        return point
+
+    def freed(self) -> "Point":
+        return Point.from_prepared(self.objective, self.factor, self.prepared, is_free=True)
 
     def lighten(self) -> None:
         """Let go of measurements that take gigabytes. They are taken again if they are needed."""
@@ -120,8 +142,7 @@ class Point:
     @cached_property
     def residual(self) -> Array:
         """(G − level · I) Y: half the gradient of f along the sphere of factors."""
-        product = self.objective.operator.adjoint(self.slope)(self.prepared)
-        return np.ascontiguousarray(product - self.level * self.factor)
+        return self._less_level(self.objective.operator.adjoint(self.slope)(self.prepared))
 
     @cached_property
     def noise(self) -> float:

@@ -4,13 +4,16 @@ Each is a convex h(c) with c = z + offset. The augmented Lagrangian replaces it 
 max_y ⟨y, c⟩ − h*(y) − ‖y − estimate‖² / (2 · penalty), whose gradient is the maximising y.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxfw.arrays import Array, Traced
 from cvxfw.model.conic import Conic
-from cvxfw.model.terms import Hessian, Term
+from cvxfw.model.losses import Square as SquareLoss
+from cvxfw.model.terms import Hessian, Separable, Term
+from cvxfw.operators.fusion import RowLoss
 
 #: With so large a penalty, the envelope of a kink is the kink.
 _EXACT_PENALTY = 1e60
@@ -255,6 +258,16 @@ class Augmented(Term):
         move = slope - self._estimate
         proximity = (move * move) @ self._half_inverse
         return float(slope @ c - proximity) - self._dualized.conjugate(slope)
+
+    def row_loss(self) -> RowLoss | None:
+        return self._squares if self.is_quadratic else None
+
+    @cached_property
+    def _squares(self) -> RowLoss:
+        """For equalities, it is penalty / 2 · (c + estimate / penalty)² less a constant."""
+        shift = self._estimate / self._penalty
+        squares = Separable(SquareLoss(), self._penalty / 2, self._dualized.offset + shift)
+        return replace(squares.row_loss(), constant=-float(shift @ self._estimate) / 2 / self.size)
 
     def hessian(self, z: Array) -> Hessian:
         shifted = self._estimate + self._penalty * (z + self._dualized.offset)

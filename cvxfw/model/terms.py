@@ -54,6 +54,8 @@ class Smooth(Term):
     is_opaque = False
     #: Whether it is known to be affine, or to be never negative.
     is_linear = is_nonnegative = False
+    #: Whether it is a sum of losses that reach their least value, which is zero.
+    is_misfit = False
     #: Whether it is a logarithmic barrier, which keeps Newton steps inside its domain by itself.
     is_barrier = False
 
@@ -109,6 +111,7 @@ class Separable(Smooth):
         self._loss, self._weights, self._offset = loss, weights, offset
         self.is_linear, self.is_barrier = isinstance(loss, Identity), isinstance(loss, Log)
         # The weights of a strictly convex loss cannot be negative in a convex problem.
+        self.is_misfit = loss.is_misfit
         self.is_nonnegative = loss.is_misfit or isinstance(loss, Exp | Logistic)
         # Raising the unused entries to 1 puts them inside every domain.
         self._floor = None if weights.all() else np.where(weights, -np.inf, 1).astype(np.float32)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, private_rng
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.operators.partition import Partition
 from cvxfw.threads import shared_product
 
@@ -49,8 +50,6 @@ class Operator(ABC, Generic[Prepared]):
 
     n: int
     size: int
-    #: Whether its main rows are forms aᴴ X a.
-    has_rank_one_rows = False
     #: The diagonal blocks, if it reads nothing else.
     partition: Partition | None = None
 
@@ -134,9 +133,9 @@ class Operator(ABC, Generic[Prepared]):
         flat = self._row_matrices.reshape(-1, self.n) @ factor
         return flat.reshape(self.size, self.n, -1)
 
-    def form_vectors(self, chosen: Array) -> Array:
-        """The columns a_k of the chosen rows with T_k = ±a_k a_kᴴ, and zeros for other rows."""
-        return np.zeros((self.n, len(chosen)))
+    def gauss_newton(self, factor: Array, prepared: Prepared, curvatures: Array) -> GaussNewton:
+        """Its model at a factor with orthogonal columns, for the `curvatures` of its rows."""
+        return probed(lambda weights: self.adjoint(weights)(prepared), curvatures)
 
     def squared_row_norms(self, scales: Array) -> Array:
         """Σ |T_k[i, j]|² scales[i]² scales[j]² for each row, before any terms cancel, roughly."""

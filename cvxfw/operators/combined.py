@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.operators.partition import Partition
 
 #: The factor, and what each block's source has prepared from it.
@@ -44,6 +45,15 @@ class Block:
     def source_weights(self, weights: Array) -> Array:
         own = weights[self.rows]
         return self.mixed(own) if self.is_diagonal else np.asarray(self._transposed @ own)
+
+    def gauss_newton(self, factor: Array, prepared: object, curvatures: Array) -> GaussNewton:
+        """`curvatures` are those of this block's rows. A sparse mix leaves out its cross terms."""
+        source = self.source
+        if self.is_diagonal:
+            return source.gauss_newton(factor, prepared, self.mixed(self.mixed(curvatures)))
+        if sp.issparse(self.mix):
+            return source.gauss_newton(factor, prepared, self._transposed.power(2) @ curvatures)
+        return probed(lambda own: source.adjoint(self._transposed @ own)(prepared), curvatures)
 
     def coefficients(self, size: int, rng: np.random.Generator) -> Coefficients:
         found, rows = self.source.coefficients(rng), np.arange(size)[self.rows]
@@ -80,8 +90,6 @@ class Combined(Operator[_ByBlock]):
 
     def __init__(self, n: int, size: int, blocks: list[Block]) -> None:
         self.n, self.size, self.blocks = n, size, blocks
-        main = max(blocks, key=lambda block: block.source.size, default=None)
-        self.has_rank_one_rows = bool(main and main.is_diagonal and main.source.has_rank_one_rows)
         only = blocks[0].rows if len(blocks) == 1 else None
         self._is_one_block = isinstance(only, slice) and only == slice(0, size)
 
@@ -165,14 +173,12 @@ class Combined(Operator[_ByBlock]):
             result[block.rows] += part
         return result.reshape(self.size, *factor.shape)
 
-    def form_vectors(self, chosen: Array) -> Array:
-        if not self.has_rank_one_rows:
-            return super().form_vectors(chosen)
-        main = max(self.blocks, key=lambda block: block.source.size)
-        places, roots = np.zeros(self.size, int), np.zeros(self.size)
-        places[main.rows] = np.arange(main.source.size)
-        roots[main.rows] = np.sqrt(np.abs(main.mixed(np.ones(main.source.size))))
-        return main.source.form_vectors(places[chosen]) * roots[chosen]
+    def gauss_newton(self, factor: Array, prepared: _ByBlock, curvatures: Array) -> GaussNewton:
+        total = GaussNewton(np.zeros(factor.shape))
+        for block, own in zip(self.blocks, prepared[1], strict=True):
+            if curvatures[block.rows].any():
+                total += block.gauss_newton(factor, own, curvatures[block.rows])
+        return total
 
     def table(self) -> sp.csr_array:
         if self._is_stack and all(block.mix is None for block in self.blocks):

@@ -17,36 +17,35 @@ def sweep(
     rows: Array, cols: Array, factor: Array, loss: RowLoss, z: Array, slope: Array
 ) -> tuple[float, Array]:
     """The loss's value at the real parts of the entries of Y Yᴴ, and its gradient times Y."""
-    from cvxfw.operators.kernels import sparse
+    from cvxfw.operators.kernels import entries
 
     real, code, (rows, cols) = _as_real(factor), loss.code, map(_unsigned, (rows, cols))
-    n, width = real.shape
 
     def share(start: int, stop: int) -> tuple[float, Array]:
-        if width > sparse.NARROW:
-            total = _aligned_zeros(n, width)
-            return sparse.sweep_entries(rows, cols, start, stop, real, code, z, slope, total), total
-        table = _aligned_zeros(n, 2 * sparse.NARROW)
-        table[:, :width] = real
-        value = sparse.sweep_narrow_entries(rows, cols, start, stop, table, code, z, slope)
-        return value, table[:, sparse.NARROW :][:, :width]
+        table = _table([real], 2, entries.LANES)
+        value = entries.sweep(
+            rows, cols, (start, stop), table, code, (z, slope, np.zeros(entries.BLOCK))
+        )
+        return value, table[:, table.shape[1] // 2 :][:, : real.shape[1]]
 
     # Each thread has a total of its own, which must stay small beside its share of the data.
-    values, totals = zip(*over_ranges(share, len(rows), 8 * n), strict=True)
+    values, totals = zip(*over_ranges(share, len(rows), 8 * len(real)), strict=True)
     return sum(values), np.ascontiguousarray(reduce(np.add, totals) / 2).view(factor.dtype)
 
 
 def pair(rows: Array, cols: Array, left: Array, right: Array) -> Array:
     """The real parts of the entries of L Rᴴ."""
-    from cvxfw.operators.kernels import sparse
+    from cvxfw.operators.kernels import entries
 
-    kind = np.result_type(left, right)
-    first, second = (_as_real(own.astype(kind, copy=False)) for own in (left, right))
+    kind, sides = np.result_type(left, right), [left] if left is right else [left, right]
+    parts = [_as_real(own.astype(kind, copy=False)) for own in sides]
+    table = _table(parts, len(parts), entries.LANES)
+    offset = 0 if left is right else table.shape[1] // 2
     result, (rows, cols) = np.empty(len(rows)), map(_unsigned, (rows, cols))
 
     def fill(start: int, stop: int) -> None:
         own = slice(start, stop)
-        sparse.gather_entries(rows[own], cols[own], first, second, result[own])
+        entries.gather(rows[own], cols[own], table, offset, result[own])
 
     over_ranges(fill, len(rows), _STRIP)
     return result
@@ -62,11 +61,17 @@ def _as_real(factor: Array) -> Array:
     return read_only(factor).view(float)
 
 
-def _aligned_zeros(height: int, width: int) -> Array:
-    """With each row of eight numbers on one line of the cache."""
-    flat = np.zeros(height * width + 8)
+def _table(parts: list[Array], places: int, lanes: int) -> Array:
+    """The parts side by side in the first of so many `places`, each padded to whole vectors."""
+    height, width = parts[0].shape
+    padded = -(-width // lanes) * lanes
+    flat = np.zeros(height * places * padded + 8)
+    # Each row of eight numbers then lies on one line of the cache.
     first = -flat.ctypes.data % 64 // 8
-    return flat[first : first + height * width].reshape(height, width)
+    table = flat[first : first + height * places * padded].reshape(height, -1)
+    for place, part in enumerate(parts):
+        table[:, place * padded :][:, :width] = part
+    return table
 
 
 def cache_order(rows: Array, cols: Array, shape: tuple[int, ...]) -> Array | None:

@@ -9,14 +9,15 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array, counted, dagger, hermitian_part, scatter_add
 from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
-from cvxfw.operators.compiled_rows import LEAST_NUMBERS
 from cvxfw.operators.fusion import LINEAR, NOTHING, OTHER, RowLoss, Summand, only_loss
+from cvxfw.operators.gauss_newton import GaussNewton
 from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
-#: An entry costs NumPy at least as much as this many numbers of a dense row.
-_LEAST_WIDTH = 16
+#: The kernel is three to ten times as fast as NumPy, but loading it takes half a second in each
+#: process. From this many entries on, a few solves repay that.
+LEAST_COMPILED = 2**13
 
 
 class Entries(Operator[Array]):
@@ -29,8 +30,10 @@ class Entries(Operator[Array]):
         self.cols: Array = cols.astype(index_type, copy=False)
         self.phases = phases
         self._is_diagonal = self.size <= 4 * n and np.array_equal(rows, cols)
-        # From this density on, one BLAS product beats gathering rows of the factor.
-        self._is_dense = n <= 64 or self.size > n * n / 12
+        is_plain = phases is None and not self._is_diagonal
+        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= n * n / 3
+        # From these densities on, one BLAS product beats gathering rows of the factor.
+        self._is_dense = not self._is_compiled and (n <= 64 or self.size > n * n / 12)
 
     def pair(self, left: Array, right: Array) -> Array:
         if self._is_diagonal:
@@ -38,10 +41,9 @@ class Entries(Operator[Array]):
         if self._is_dense:
             product = left @ dagger(right)
             return self.of_matrix(product if left is right else hermitian_part(product))
-        is_fused = self.is_fused(left.shape[1])
         if left is not right:
             left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
-        if is_fused:
+        if self._is_compiled:
             return compiled_entries.pair(self.rows, self.cols, left, right)
         return self._real_part(self._gather(left, right))
 
@@ -64,6 +66,11 @@ class Entries(Operator[Array]):
         if self._is_dense:
             matrix = self.matrix(weights)
             return lambda factor: matrix @ factor
+        if self._is_compiled:
+            loss, (rows, cols) = RowLoss(LINEAR, weights), (self.rows, self.cols)
+            return lambda factor: compiled_entries.sweep(
+                rows, cols, factor, loss, NOTHING, NOTHING
+            )[1]
 
         @cache
         def halves() -> tuple[sp.sparray, sp.sparray]:
@@ -74,10 +81,6 @@ class Entries(Operator[Array]):
             return upper, upper.conj(copy=False).T
 
         def apply(factor: Array) -> Array:
-            if self.is_fused(factor.shape[1]):
-                loss = RowLoss(LINEAR, weights)
-                swept = compiled_entries.sweep(self.rows, self.cols, factor, loss, NOTHING, NOTHING)
-                return swept[1]
             both = halves()
 
             def some_halves(start: int, stop: int) -> Array:
@@ -89,8 +92,7 @@ class Entries(Operator[Array]):
         return apply
 
     def is_fused(self, columns: int) -> bool:
-        is_plain = self.phases is None and not (self._is_dense or self._is_diagonal)
-        return is_plain and self.size * max(2 * columns, _LEAST_WIDTH) >= LEAST_NUMBERS
+        return self._is_compiled
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
@@ -99,6 +101,14 @@ class Entries(Operator[Array]):
         if loss is None or loss.kind == OTHER:
             return super().sweep(factor, terms, scales, z, slope)
         return factor, *compiled_entries.sweep(self.rows, self.cols, factor, loss, z, slope)
+
+    def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
+        """The exact diagonal: an entry joins each of its two rows to the other's squares."""
+        if self.phases is not None:
+            curvatures = curvatures * np.abs(self.phases) ** 2
+        plain = self if self.phases is None else self._without_phases
+        squares = plain.adjoint(curvatures)(np.abs(factor) ** 2)
+        return GaussNewton(squares if self._is_diagonal else squares / 2)
 
     def matrix(self, weights: Array) -> Array:
         total = scatter_add(self._flat, self._phased(weights), self.n**2)
@@ -166,6 +176,10 @@ class Entries(Operator[Array]):
 
     def _phased(self, weights: Array) -> Array:
         return weights if self.phases is None else weights * self.phases.conj()
+
+    @cached_property
+    def _without_phases(self) -> "Entries":
+        return Entries(self.n, self.rows, self.cols)
 
     @cached_property
     def _flat(self) -> Array:

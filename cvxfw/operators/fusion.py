@@ -11,15 +11,15 @@ from cvxfw.arrays import Array
 #: The losses that the kernels know. With OTHER, a kernel only measures.
 OTHER, LINEAR, SQUARE, HUBER, LOG, LOGISTIC = range(6)
 
-#: A `RowLoss` as a kernel takes it: the kind, its parameter, the scales, weights and offsets.
-Code = tuple[int, float, Array, Array, Array]
+#: A `RowLoss` as a kernel takes it: the kind, its parameter, the constant, and the three arrays.
+Code = tuple[int, float, float, Array, Array, Array]
 
 ONE, ZERO, NOTHING = np.ones(1), np.zeros(1), np.zeros(0)
 
 
 @dataclass(frozen=True)
 class RowLoss:
-    """Σ weights · loss(scales · z + offsets). An array of length 1 stands for all rows.
+    """Σ weights · loss(scales · z + offsets) + constant. An array of length 1 stands for all rows.
 
     `function` takes the weights and the arguments to the sum and the slopes, in NumPy.
     """
@@ -30,11 +30,12 @@ class RowLoss:
     parameter: float = 0.0
     offsets: Array = field(default_factory=lambda: ZERO)
     scales: Array = field(default_factory=lambda: ONE)
+    constant: float = 0.0
 
     @property
     def code(self) -> Code:
         arrays = (read_only(own, float) for own in (self.scales, self.weights, self.offsets))
-        return (self.kind, float(self.parameter), *arrays)  # type: ignore[return-value]
+        return (self.kind, float(self.parameter), float(self.constant), *arrays)  # type: ignore[return-value]
 
     def within(self, rows: slice) -> "RowLoss":
         weights, offsets, scales = (
@@ -47,7 +48,7 @@ class RowLoss:
         assert self.function is not None
         np.multiply(self.scales, raw, out=z)
         value, slope[:] = self.function(np.broadcast_to(self.weights, z.shape), z + self.offsets)
-        return value
+        return value + self.constant * len(z)
 
 
 class Summand(Protocol):

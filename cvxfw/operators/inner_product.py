@@ -17,9 +17,13 @@ class InnerProduct(Operator[Pair]):
     def __init__(self, cost: Matrix) -> None:
         self._cost, self.n = cost, cost.shape[0]
         self._numbers = 10 * cost.size if sp.issparse(cost) else cost.size
+        diagonal = cost.diagonal()
+        is_diagonal = sp.issparse(cost) and cost.size == np.count_nonzero(diagonal)
+        #: A trace is the usual cost, and SciPy's product with it takes several times too long.
+        self._diagonal = diagonal[:, None] if is_diagonal else None
 
     def prepare(self, factor: Array) -> Pair:
-        return factor, self._cost @ factor
+        return factor, self._cost @ factor if self._diagonal is None else self._diagonal * factor
 
     def recombined(self, prepared: Pair, mix: Array) -> Pair:
         return prepared[0] @ mix, prepared[1] @ mix

@@ -6,17 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, hermitian_part, pack, unpack
+from cvxfw.arrays import Array, fits_densely, hermitian_part, pack, unpack
 from cvxfw.operators.base import Coefficients, Operator, Pair
 from cvxfw.operators.compiled_rows import as_rows
 from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
+from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 
 
 class QuadForms(Operator[Array]):
     """The real numbers a_kᴴ X a_k over the rows of `left`."""
-
-    has_rank_one_rows = True
 
     def __init__(self, left: Rows, numbers: int | None = None) -> None:
         self._rows = as_rows(left, numbers)
@@ -69,8 +68,21 @@ class QuadForms(Operator[Array]):
     def jacobian(self, factor: Array) -> Array:
         return self._rows.dense(slice(None))[:, :, None] * self.prepare(factor).T[:, None, :]
 
-    def form_vectors(self, chosen: Array) -> Array:
-        return self._rows.dense(chosen).T
+    def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
+        if not fits_densely((8, self.n, self.n), np.iscomplexobj(factor)):
+            return super().gauss_newton(factor, prepared, curvatures)
+        squares = np.abs(prepared) ** 2
+        weights, lengths = curvatures * squares.sum(axis=0), self._squared_lengths
+        # On a real X, a complex vector makes a row of rank two, which is not kept exactly.
+        is_rank_one = np.iscomplexobj(factor) or self._rows.dtype.kind == "f"
+        cost = self.product_cost(factor.shape[1]) * is_rank_one
+        chosen, usual = stiffest(weights * lengths, self.n, cost), curvatures.copy()
+        usual[chosen] = 0
+        if (left := kronecker_factor(self, weights, weights * (usual > 0))) is not None:
+            return GaussNewton(np.zeros(factor.shape), left)
+        stiff = self._rows.dense(chosen).T * curvatures[chosen] ** 0.25 if chosen.size else None
+        columns = squares @ (usual * lengths) / self.n
+        return GaussNewton(np.broadcast_to(columns, factor.shape), None, stiff)
 
     def squared_row_norms(self, scales: Array) -> Array:
         return self._rows.squared_lengths(scales) ** 2

@@ -10,6 +10,7 @@ import numpy as np
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Operator
 from cvxfw.operators.fusion import RowLoss, Summand, only_loss
+from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor
 from cvxfw.operators.quad_forms import QuadForms, local_forms
 from cvxfw.operators.rows import Rows
 
@@ -40,7 +41,7 @@ class RemoteForms(Operator[Array]):
         if right is not None:
             self._arrays.append(da.asarray(right).rechunk(left.chunks).persist())
             rights = self._arrays[1].to_delayed(optimize_graph=False).ravel()
-        self._is_complex, self.has_rank_one_rows = is_complex and right is not None, right is None
+        self._is_complex, self._is_quadratic = is_complex and right is not None, right is None
         counts = np.array(left.chunks[0]) * (2 if self._is_complex else 1)
         ends = np.cumsum(counts)
         self._blocks = [
@@ -57,7 +58,7 @@ class RemoteForms(Operator[Array]):
         return lambda factor: self._run(_product, weights.__getitem__, factor, summed=True)
 
     def is_fused(self, columns: int) -> bool:
-        return self.has_rank_one_rows
+        return self._is_quadratic
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
@@ -73,6 +74,13 @@ class RemoteForms(Operator[Array]):
 
     def matrix(self, weights: Array) -> Array:
         return np.asarray(self._run(_matrix, weights.__getitem__, summed=True))
+
+    def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
+        if self._is_quadratic:
+            weights = curvatures * self.of_factor(factor)
+            if (left := kronecker_factor(self, weights, weights)) is not None:
+                return GaussNewton(np.zeros(factor.shape), left)
+        return super().gauss_newton(factor, prepared, curvatures)
 
     def of_identity(self) -> Array:
         return self._identity

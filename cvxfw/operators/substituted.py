@@ -8,6 +8,7 @@ import numpy as np
 from cvxfw.arrays import Array, dagger
 from cvxfw.operators.base import Operator, Prepared
 from cvxfw.operators.fusion import Summand
+from cvxfw.operators.gauss_newton import GaussNewton
 from cvxfw.operators.partition import Partition
 
 
@@ -22,6 +23,9 @@ class FactorMap(Protocol):
 
     def expand_adjoint(self, columns: Array) -> Array:
         """Eᴴ C, along the last axis but one."""
+
+    def pull_squares(self, squares: Array) -> Array:
+        """The same with the squared moduli of the entries of E."""
 
     def expand_scales(self, scales: Array) -> Array:
         """The row norms of E diag(scales)."""
@@ -39,7 +43,6 @@ class Substituted(Operator[Prepared]):
     def __init__(self, source: Operator[Prepared], change: FactorMap, is_complex: bool) -> None:
         self._source, self._change, self._is_complex = source, change, is_complex
         self.n, self.size = change.n, source.size
-        self.has_rank_one_rows = source.has_rank_one_rows
         self.partition = source.partition and change.partition_of(source.partition)
 
     def prepare(self, factor: Array) -> Prepared:
@@ -82,8 +85,13 @@ class Substituted(Operator[Prepared]):
         half = self._pulled(self._source.row_matrices())
         return self._pulled(half.conj().swapaxes(1, 2))
 
-    def form_vectors(self, chosen: Array) -> Array:
-        return self._change.expand_adjoint(self._source.form_vectors(chosen))
+    def gauss_newton(self, factor: Array, prepared: Prepared, curvatures: Array) -> GaussNewton:
+        model = self._source.gauss_newton(self._change.expand(factor), prepared, curvatures)
+        return GaussNewton(
+            self._change.pull_squares(model.diagonal),
+            None if model.left is None else self._pulled(dagger(self._pulled(model.left))),
+            None if model.stiff is None else self._change.expand_adjoint(model.stiff),
+        )
 
     def squared_row_norms(self, scales: Array) -> Array:
         return self._source.squared_row_norms(self._change.expand_scales(scales))

@@ -28,6 +28,8 @@ class _Window:
         result[..., self.span, :] = columns
         return result
 
+    pull_squares = expand_adjoint
+
     def of_identity(self, source: Operator) -> Array:
         return source.of_identity()
 

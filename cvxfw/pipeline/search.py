@@ -1,7 +1,8 @@
 """Runs the solver on the unit spectrahedron, and maps what it proposes back to the model.
 
 Without a stated trace it works inside a provisional bound, which is raised while X presses against
-it. Each time that the search is resumed after a candidate, it aims higher.
+it. Under a trace penalty, or with misfits alone, descent ignores that bound: see `solver/ball.py`.
+Each time that the search is resumed after a candidate, it aims higher.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -23,11 +24,12 @@ from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step, Stop
 from cvxfw.reductions.trace import UnitTrace
 from cvxfw.solver.accuracy import Accuracy
+from cvxfw.solver.ball import Ball
 from cvxfw.solver.events import Contradiction, Descent, Event
+from cvxfw.solver.factor.task import step_cost
 from cvxfw.solver.interior import interior_point, is_on_edge
 from cvxfw.solver.loop import Loop, Outcome
 from cvxfw.solver.multipliers import Estimate, minimise_with_multipliers
-from cvxfw.solver.refinement.by_lbfgs import step_cost
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.solver.start import first_point
 from cvxfw.spectrum.gradient import GapBound
@@ -75,6 +77,10 @@ class Search:
         self._start = None if brief.start is None else self._congruence.contract(brief.start)
         self._estimate = Estimate(brief.multipliers)
         self._step = Step.START
+        self._loop: tuple[UnitTrace, Loop] | None = None
+        settings, model = self._settings, self._model
+        may_move = settings.refine and settings.beta is None and not model.trace.is_stated
+        self._needs_no_bound = may_move and (model.penalty_weights is not None or model.is_misfit)
         self.stop = Stop.STALLED
 
     def __iter__(self) -> Iterator[Proposal]:
@@ -91,12 +97,16 @@ class Search:
             if outcome is not None:
                 point = outcome.last.point
                 candidate = self._candidate(unit, point, outcome.last.bound)
-                self._start = unit.expand(point.factor)
-                if ray is None and not self._is_cramped(unit, point.factor):
+                self._start = unit.of(point).expand(point.factor)
+                total = unit.of(point).total
+                if ray is None and not self._is_cramped(unit, point):
                     if total < trace.bound < TUNING.most_loose * total:
                         yield candidate
                         total = trace.bound
                         continue
+                    if outcome.narrower is not None:
+                        narrower = self._candidate(unit, outcome.narrower, None).factor
+                        yield replace(candidate, factor=narrower)
                     yield from self._frame.readings(candidate)
                     if not outcome.is_met:
                         return
@@ -118,8 +128,10 @@ class Search:
         """Whether a point was found at which the objective is finite."""
         return self._step != Step.START
 
-    def _is_cramped(self, unit: UnitTrace, factor: Array) -> bool:
-        return unit.total < self._model.trace.bound and unit.used(factor) > TUNING.cramped
+    def _is_cramped(self, unit: UnitTrace, point: Point) -> bool:
+        if point.is_free and self._needs_no_bound:
+            return False
+        return unit.total < self._model.trace.bound and unit.used(point.factor) > TUNING.cramped
 
     def _is_out_of_time(self) -> bool:
         return self.has_started and self._settings.is_late()
@@ -129,6 +141,8 @@ class Search:
     ) -> Generator[Proposal, None, Outcome | None]:
         """None if no point was found at which the objective is finite."""
         model, settings, tolerances = unit.apply(self._plain), self._settings, self._tolerances
+        if unit.has_slack and unit.total:
+            settings = replace(settings, ball=Ball(self._plain, unit, not self._needs_no_bound))
         given = None if self._start is None else unit.contract(self._start)
         if given is not None:
             given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
@@ -156,12 +170,15 @@ class Search:
         step, self._step = self._step, Step.OUTER
         yield self._proposal(unit, Descent(Refinement.BEGIN, point, np.nan, 0.0))
         if not model.dualized:
-            events = Loop(settings).minimise(point, accuracy.target(), step)
+            # For a tighter aim within the same bound, what the loop has learnt still holds.
+            if self._loop is None or self._loop[0] != unit:
+                self._loop = unit, Loop(settings)
+            events = self._loop[1].minimise(point, accuracy.target(not self._needs_no_bound), step)
             del point  # Its measurements can take gigabytes.
             return (yield from _mapped(events, partial(self._proposal, unit)))
 
         def references(at: Point) -> Array:
-            return self._frame.references(self._expanded(unit, at.factor), at.z)
+            return self._frame.references(self._expanded(unit.of(at), at.factor), at.z)
 
         # The penalty is for rows of unit length, which grow with the bound.
         known = self._estimate
@@ -187,7 +204,7 @@ class Search:
         return Progress(event.step, event.figures, point.rank, candidate, work, updates)
 
     def _candidate(self, unit: UnitTrace, point: Point, bound: GapBound | None) -> Candidate:
-        spectrum = None
+        spectrum, unit = None, unit.of(point)
         if bound is not None:
             found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
             spectrum = unit.expand_spectrum(found, point.factor)

@@ -65,6 +65,9 @@ class Congruence:
     def expand_adjoint(self, columns: Array) -> Array:
         return _times(dagger(self.matrix), columns)
 
+    def pull_squares(self, squares: Array) -> Array:
+        return _times(np.abs(self.matrix.T) ** 2, squares)
+
     def expand_scales(self, scales: Array) -> Array:
         return self.matrix * scales if self.matrix.ndim == 1 else row_norms(self.matrix * scales)
 

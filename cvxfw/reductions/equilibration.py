@@ -86,6 +86,10 @@ def equilibrated(
     even = congruence.expand_scales(np.full(model.n, ((trace.bound or 1.0) / model.n) ** 0.5))
     if trace.is_equality and not model.dualized:
         return Scaling(model, even)
+    if model.n > TUNING.largest_direct and _has_own_metric(model):
+        ratios = quotient(model.sides, model.lengths)[model.sides > 0]
+        size = float(np.median(ratios)) if ratios.size else 1.0
+        return Scaling(model, even if trace.is_stated else np.full(model.n, size**0.5 or 1.0))
     weights = np.where(model.sides > 0, 1.0, TUNING.hint_weight)
     weights[model.smooth.size :] = 1.0
     weights[model.is_bound] = TUNING.hint_weight
@@ -102,11 +106,19 @@ def equilibrated(
         balance = (norm(units[1:arrow]) / units[0]) ** 0.5
         units[0], units[1:arrow] = units[0] * balance, units[1:arrow] / balance
     if not trace.is_stated:
-        uneven = weighted(trace, units)
+        # A penalty weighs the trace already, and makes the gradient's diagonal even.
+        penalty = model.penalty_weights
+        uneven = weighted(trace, units if penalty is None else (penalty.max() / penalty) ** 0.5)
         return Scaling(model if uneven is trace else replace(model, trace=uneven), units)
     if trace.is_equality and not is_anchored:
         units *= np.exp(np.log(even / units).mean())
     return Scaling(model, np.minimum(units, even * model.n**0.5))
+
+
+def _has_own_metric(model: Model) -> bool:
+    """Whether a penalty or a bound weighs the one matrix's trace, so that a fit would do little."""
+    is_smooth_in_ball = model.trace.is_stated and not model.dualized
+    return model.operator.partition is None and (is_smooth_in_ball or model.trace_penalty > 0)
 
 
 def weighted(trace: Trace, units: Array) -> Trace:
@@ -244,5 +256,5 @@ def _fit(
         (n, n), lambda v: diagonal * v + linked @ v - touched.T @ (touched @ v / totals)
     )
     return np.asarray(
-        cg(normal, right, maxiter=TUNING.most_steps, M=sp.diags_array(1 / diagonal))[0]
+        cg(normal, right, rtol=1e-3, maxiter=TUNING.most_steps, M=sp.diags_array(1 / diagonal))[0]
     )

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, Traced, dagger
+from cvxfw.arrays import EPS, Array, Traced, dagger, row_norms
 from cvxfw.model.functions import bordered, hermitian
 from cvxfw.model.spectral import nuclear_norm
 from cvxfw.operators.base import Operator
+
+#: A tenth of the default tolerance. The certificate judges the factor afterwards.
+_LEFT_BY_SKEW = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class NuclearLift:
             top, bottom = np.hstack([top, bottom]) / 2, np.hstack([bottom, top])
         (left, small_left), (right, small_right) = np.linalg.qr(top), np.linalg.qr(bottom)
         core = self.factor_of(small_left @ dagger(small_right))
+        # What is left of a skew part shows in the Hermitian part as further, tiny singular values.
+        weights = row_norms(core.T) ** 2
+        is_own = np.arange(len(weights)) < factor.shape[1]
+        core = core[:, is_own | (weights > _LEFT_BY_SKEW * weights.max(initial=0.0))]
         return np.vstack([left @ core[: left.shape[1]], right @ core[left.shape[1] :]])
 
     def full_matrix(self, factor: Array) -> None:

@@ -14,7 +14,7 @@ from cvxfw.operators.partition import Partition
 from cvxfw.reductions.reduction import substituted
 
 #: Less spare trace than this share is rounding error.
-_NO_SPARE = 1e-12
+NO_SPARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,14 @@ class UnitTrace:
         dualized = [replace(part, lengths=scale * part.lengths) for part in model.dualized]
         return replace(substituted(model, self), trace=Trace(1.0, True), dualized=dualized)
 
+    def of(self, point: Point) -> "UnitTrace":
+        """The one that a point is in. Refinement may leave out the slack, or move the bound."""
+        objective = point.objective
+        return UnitTrace(self.order, self.total * objective.radius, objective.n > self.order)
+
     def used(self, factor: Array) -> float:
         """The share of `total` that X takes."""
-        return norm(factor[:-1]) ** 2 if self.has_slack else 1.0
+        return norm(factor[: self.order]) ** 2
 
     def contract(self, factor: Array) -> Array | None:
         """A factor of a feasible Z near the given factor of X, or None if it says nothing."""
@@ -51,15 +56,15 @@ class UnitTrace:
         spare = max(1 - used / self.total, 0.0)
         padded = np.pad(factor / max(used, self.total) ** 0.5, ((0, 1), (0, 1)))
         padded[-1, -1] = spare**0.5
-        return padded if spare > _NO_SPARE else padded[:, :-1]
+        return padded if spare > NO_SPARE else padded[:, :-1]
 
     def trimmed(self, point: Point) -> Array:
         """A factor of Z with the same X, without the columns that add nothing to X."""
         if self.total == 0:
             return point.factor[:, :0]
-        if not self.has_slack:
+        if not (self.has_slack or point.is_free):
             return point.iterate.factor()
-        _, singular, right = np.linalg.svd(point.factor[:-1], full_matrices=False)
+        _, singular, right = np.linalg.svd(point.factor[: self.order], full_matrices=False)
         return point.factor @ dagger(right[singular > max(NEGLIGIBLE * singular[0], EPS)])
 
     def expand(self, factor: Array) -> Array:
@@ -70,7 +75,7 @@ class UnitTrace:
         if self.total == 0:
             return None
         values = spectrum.eigenvalues
-        if self.has_slack and (len(values) == self.n or self.used(factor) < 1 - _NO_SPARE**0.5):
+        if self.has_slack and (len(values) == self.n or self.used(factor) < 1 - NO_SPARE**0.5):
             values = np.delete(values, np.abs(values).argmin())
         return replace(spectrum, lower=spectrum.lower / self.total, eigenvalues=values / self.total)
 
@@ -81,6 +86,9 @@ class UnitTrace:
             padding = np.zeros((*columns.shape[:-2], 1, columns.shape[-1]))
             columns = np.concatenate([columns, padding], axis=-2)
         return columns
+
+    def pull_squares(self, squares: Array) -> Array:
+        return self.expand_adjoint(squares * self.total**0.5)
 
     expand_scales = expand
 

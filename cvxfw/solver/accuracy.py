@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array
 from cvxfw.model.model import Model
 from cvxfw.model.point import Point
 from cvxfw.solver.settings import Figures, Target
@@ -25,6 +24,9 @@ class AccuracyTuning:
     floor_margin: float = 1e3
     #: Where the measurements vanish at the optimum, this share of those at I/n stands in.
     center_share: float = 0.1
+    #: A fit is exact at misfits of this share of the data, in the mean. The certificate allows each
+    #: row ten times as much.
+    exact_fit: float = 1e-9
 
 
 TUNING = AccuracyTuning()
@@ -35,7 +37,7 @@ class Accuracy:
     """Aims at `strictness` times the gap `eps_abs + eps_rel · |value|`, and times `feasibility`.
 
     With `is_default`, a constant in the objective does not count towards the value.
-    `is_cramped` says whether a factor presses against a bound that is going to be raised. The solve
+    `is_cramped` says whether a point presses against a bound that is going to be raised. The solve
     may end there, unless it `seeks_feasible` and the violation is still falling.
     """
 
@@ -45,7 +47,7 @@ class Accuracy:
     is_default: bool
     feasibility: float
     strictness: float = 1.0
-    is_cramped: Callable[[Array], bool] = lambda _: False
+    is_cramped: Callable[[Point], bool] = lambda _: False
     is_late: Callable[[], bool] = lambda: False
     seeks_feasible: bool = False
 
@@ -73,15 +75,28 @@ class Accuracy:
             second += abs(self._center_value) / TUNING.floor_margin**2
         return first + second + sum(part.value(reach[rows]) for part, rows in self.model.parts)
 
-    def target(self) -> Target:
-        """For a model without multipliers."""
+    def target(self, has_bound: bool = True) -> Target:
+        """For a model without multipliers. Without a bound on the trace, an exact fit ends it."""
+
+        share = self.strictness * TUNING.exact_fit
+
+        def needed(point: Point) -> float:
+            return self.gap(point.value, point)
 
         def figures(point: Point, gap: float) -> Figures:
-            return Figures(
-                point.value + self.model.constant, gap, 0.0, self.gap(point.value, point)
-            )
+            return Figures(point.value + self.model.constant, gap, 0.0, needed(point))
 
-        return Target(lambda point: self.gap(point.value, point), figures)
+        def is_exact_fit(point: Point) -> bool:
+            least = 0.0 if has_bound else share**2 * self._misfit_at_zero
+            return 0 <= point.value < least and point.value <= needed(point)
+
+        return Target(needed, figures, is_exact_fit=is_exact_fit)
+
+    @cached_property
+    def _misfit_at_zero(self) -> float:
+        """The size of the data, if the objective is a sum of misfits; else 0."""
+        smooth = self.model.smooth
+        return smooth.evaluate(np.zeros(smooth.operator.size))[0] if self.model.is_misfit else 0.0
 
     @cached_property
     def _center_value(self) -> float:

@@ -6,23 +6,25 @@ penalty to make the problem stiff, and there are no rounds.
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from functools import cached_property, partial
 
 import numpy as np
 
-from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, row_norms
+from cvxfw.arrays import Array, gaussian, norm, private_rng, row_norms
 from cvxfw.model.face import Face
 from cvxfw.model.model import Model
+from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.model.projections import Linear
 from cvxfw.records import Refinement, Step
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.events import Descent, Event, Iteration
+from cvxfw.solver.factor.descent import lbfgs_step
+from cvxfw.solver.factor.lbfgs import Lbfgs
+from cvxfw.solver.factor.manifold import Manifold
+from cvxfw.solver.factor.task import step_cost
+from cvxfw.solver.factor.tuning import TUNING as REFINEMENT
 from cvxfw.solver.lagrangian import Lagrangian
 from cvxfw.solver.loop import Outcome
-from cvxfw.solver.refinement.by_lbfgs import step_cost
-from cvxfw.solver.refinement.lbfgs import Lbfgs
-from cvxfw.solver.refinement.tuning import TUNING as REFINEMENT
 from cvxfw.solver.settings import References, Settings
 from cvxfw.spectrum.choice import gradient_at
 from cvxfw.spectrum.gradient import shifted_product
@@ -91,6 +93,40 @@ def fixed_diagonal(model: Model) -> FixedDiagonal | None:
     return FixedDiagonal(index, scales, np.sqrt(squares))
 
 
+class _RowPoint(Point):
+    """Only what a step needs: ⟨C, X⟩, and half its gradient along the normalised rows."""
+
+    is_free, is_exact, level = True, False, 0.0
+
+    def __init__(self, objective: Objective, factor: Array, value: float, residual: Array) -> None:
+        self.objective, self.factor, self.value, self.residual = objective, factor, value, residual
+        self.noise = REFINEMENT.unresolved * abs(value)
+
+
+class _Rows(Manifold):
+    """The product of the rows' spheres. Each row is preconditioned by its `scaling`."""
+
+    scaling: Array
+
+    def __init__(self, diagonal: FixedDiagonal, objective: Objective) -> None:
+        self._diagonal, self._objective, self._cost = diagonal, objective, _cost(objective)
+
+    def point(self, factor: Array) -> Point:
+        factor = self._diagonal.normalised(factor)
+        product = self._cost(factor)
+        prices = self._diagonal.prices(factor, product)
+        product -= prices[:, None] * factor
+        return _RowPoint(
+            self._objective, factor, float(prices @ self._diagonal.lengths**2), product
+        )
+
+    def preconditioned(self, gradient: Array) -> Array:
+        return self.scaling * gradient
+
+    def retracted(self, point: Point, move: Array) -> Point:
+        return self.point(point.factor + move)
+
+
 class OnNormalisedRows:
     """Afterwards `multipliers` belong to the last point."""
 
@@ -103,7 +139,7 @@ class OnNormalisedRows:
     ) -> None:
         self._diagonal, self._accuracy, self._settings = diagonal, accuracy, settings
         self._model, self._references = accuracy.model, references
-        self._eigengap, self._margin = 0.0, 1.0
+        self._margin = REFINEMENT.margin
         self.multipliers = np.zeros(self._model.n)
 
     def minimise(self, factor: Array, step: Step) -> Generator[Event, None, Outcome]:
@@ -112,7 +148,7 @@ class OnNormalisedRows:
             rank = min(int(TUNING.rank_share * n ** (1 / 3)) + 2, n)
             factor = gaussian(settings.rng, (n, rank), self._model.is_complex)
         for bounds in range(1, TUNING.most_bounds + 1):
-            factor, steps = yield from self._descents(self._diagonal.normalised(factor))
+            factor, steps = yield from self._descents(factor)
             point, lagrangian = self._priced(factor)
             needed, work = lagrangian.figures(point, 0.0).tolerance, work + steps
             gradient = gradient_at(
@@ -128,88 +164,65 @@ class OnNormalisedRows:
             missing = vectors[:, values < point.level - needed / 2]
             updates, step = missing.shape[1], Step.BLOCK if missing.size else Step.OUTER
             factor = np.hstack([factor, (TUNING.light / point.rank) ** 0.5 * missing])
-            self._margin /= 1 if missing.size else REFINEMENT.margin_cut
+            self._margin *= 1 if missing.size else REFINEMENT.margin
         return outcome
 
     def _descents(self, factor: Array) -> Generator[Event, None, tuple[Array, int]]:
         """Until the face is solved."""
-        memory, value, gradient = Lbfgs(factor, TUNING.pairs), *self._evaluated(factor)
+        memory, rows = Lbfgs(factor, TUNING.pairs), _Rows(self._diagonal, self._model.smooth)
+        current = rows.point(factor)
         for step in range(TUNING.most_steps):
             if step % TUNING.interval == 0:
-                point, lagrangian = self._priced(factor)
+                point, lagrangian = self._priced(current.factor)
                 face, aim = Face(point), lagrangian.figures(point, 0.0).tolerance
-                gap = face.gap_if(self._eigengap)
+                gap = face.gap_if(0.0)
                 yield Descent(Refinement.LBFGS, point, gap, TUNING.interval * step_cost(point))
-                if gap <= self._margin * REFINEMENT.margin * aim or self._settings.is_late():
-                    return factor, step
+                if gap <= self._margin * aim or self._settings.is_late():
+                    return current.factor, step
                 if step <= TUNING.interval:
-                    precondition = partial(np.multiply, self._row_scaling(point))
-                if (fewer := self._without_surplus(face, value)) is not None:
-                    memory, factor = memory.carried(factor, fewer, TUNING.pairs), fewer
-                    value, gradient = self._evaluated(factor)
-            moved = self._moved(factor, value, gradient, memory.direction(gradient, precondition))
-            if moved is None and not memory.count:
-                return factor, step
-            if moved is None:
-                memory = Lbfgs(factor, TUNING.pairs)
-                continue
-            memory.remember(moved[0] - factor, moved[2] - gradient)
-            factor, value, gradient = moved
-        return factor, TUNING.most_steps
-
-    def _evaluated(self, factor: Array) -> tuple[float, Array]:
-        """⟨C, X⟩, and its gradient along the normalised rows."""
-        product = self._cost(factor)
-        prices = self._diagonal.prices(factor, product)
-        product -= prices[:, None] * factor
-        return float(prices @ self._diagonal.lengths**2), 2 * product
-
-    def _moved(
-        self, factor: Array, value: float, gradient: Array, direction: Array
-    ) -> tuple[Array, float, Array] | None:
-        rate, length = inner(gradient, direction), min(1.0, 1 / (norm(direction) or 1.0))
-        for _ in range(REFINEMENT.most_trials if rate < 0 else 0):
-            trial = self._diagonal.normalised(factor + length * direction)
-            new_value, new_gradient = self._evaluated(trial)
-            change = new_value - value
-            if abs(change) <= REFINEMENT.unresolved * abs(value):
-                change = length * (rate + inner(new_gradient, direction)) / 2
-            if change <= REFINEMENT.sufficient_fall * length * rate:
-                return trial, new_value, new_gradient
-            length *= REFINEMENT.outside_cut
-        return None
-
-    @cached_property
-    def _cost(self) -> Callable[[Array], Array]:
-        smooth = self._model.smooth
-        times = smooth.operator.times(smooth.evaluate(smooth.center)[1])
-        return lambda factor: np.ascontiguousarray(times(factor), smooth.dtype)
+                    rows.scaling = self._row_scaling(point)
+                if (fewer := _without_surplus(face, rows, current.value)) is not None:
+                    known, memory = memory, Lbfgs(fewer.factor, TUNING.pairs)
+                    memory.take_over(known, current.factor, fewer.factor)
+                    current = fewer
+            if (stepped := lbfgs_step(current, rows, memory)) is None:
+                return current.factor, step
+            current = stepped[0]
+        return current.factor, TUNING.most_steps
 
     def _priced(self, factor: Array) -> tuple[Point, Lagrangian]:
         """The point, under the Lagrangian whose multipliers fit its gradient best."""
         diagonal = self._diagonal
-        prices = diagonal.prices(factor, self._cost(factor))
+        prices = diagonal.prices(factor, _cost(self._model.smooth)(factor))
         self.multipliers = -prices[diagonal.index] / diagonal.scales
         penalty = norm(prices) or 1.0
         point = Point.at(self._model.smooth, factor)
         references = self._references(point)
         lagrangian = Lagrangian(self._accuracy, self.multipliers, penalty, references, point.z)
-        return point.under(lagrangian.objective), lagrangian
+        return point.under(lagrangian.terms), lagrangian
 
     def _row_scaling(self, point: Point) -> Array:
         probes = gaussian(self._settings.rng, (self._model.n, TUNING.probes), False)
         sizes = row_norms(shifted_product(point)(probes.astype(point.objective.dtype)))
         return TUNING.probes**0.5 / np.maximum(sizes, TUNING.light * sizes.mean() or 1.0)[:, None]
 
-    def _without_surplus(self, face: Face, value: float) -> Array | None:
-        """The factor without the light directions on which G is positive, if f agrees."""
-        rates = face.inside.diagonal().real
-        is_surplus = (face.weights < TUNING.light * face.weights[-1]) & (rates > 0)
-        count = int(np.argmin(is_surplus))
-        for dropped in filter(None, (count, count // 2)):
-            fewer = face.point.factor @ face.rotation[:, dropped:]
-            if row_norms(fewer).all():
-                fewer = self._diagonal.normalised(fewer)
-                if self._evaluated(fewer)[0] <= value + face.point.noise:
-                    return fewer
-        return None
+
+def _without_surplus(face: Face, rows: _Rows, value: float) -> Point | None:
+    """The point without the light directions on which G is positive, if f agrees."""
+    rates = face.inside.diagonal().real
+    is_surplus = (face.weights < TUNING.light * face.weights[-1]) & (rates > 0)
+    count = int(np.argmin(is_surplus))
+    for dropped in filter(None, (count, count // 2)):
+        factor = face.point.factor @ face.rotation[:, dropped:]
+        if (
+            row_norms(factor).all()
+            and (fewer := rows.point(factor)).value <= value + face.point.noise
+        ):
+            return fewer
+    return None
+
+
+def _cost(objective: Objective) -> Callable[[Array], Array]:
+    """The product with C."""
+    times = objective.operator.times(objective.evaluate(objective.center)[1])
+    return lambda factor: np.ascontiguousarray(times(factor), objective.dtype)

@@ -10,9 +10,9 @@ from cvxfw.solver.moves import Move
 from cvxfw.spectrum.gradient import Gradient
 
 #: Growth looks at this many directions at least, and takes those with this share of the fall.
-LEAST_GROWTH, _LEAST_SHARE = 8, 0.05
+LEAST_GROWTH, LEAST_SHARE = 8, 0.05
 #: Refinement follows, so that the line search may be rough.
-_ROUGH = 1e-2
+ROUGH = 1e-2
 
 
 def growth(G: Gradient) -> Move | None:
@@ -25,7 +25,7 @@ def growth(G: Gradient) -> Move | None:
         return None
     values, vectors = G.lowest_outside(max(rank, LEAST_GROWTH))
     falls = point.level - values
-    chosen = falls > _LEAST_SHARE * falls.max(initial=0.0)
+    chosen = falls > LEAST_SHARE * falls.max(initial=0.0)
     if chosen.sum() < 2:
         return None
     return towards(point, vectors[:, chosen] * np.sqrt(falls[chosen]))
@@ -34,7 +34,7 @@ def growth(G: Gradient) -> Move | None:
 def towards(point: Point, columns: Array) -> Move:
     """A Frank-Wolfe step to the multiple of C Cᴴ that has trace one."""
     vertex = columns / norm(columns)
-    step, change = line_to(point, vertex).minimise(1.0, _ROUGH)
+    step, change = line_to(point, vertex).minimise(1.0, ROUGH)
     return Move(Step.BLOCK, change, vertex.shape[1], lambda: mixed(point, vertex, step))
 
 

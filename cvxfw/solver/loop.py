@@ -10,10 +10,9 @@ from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver import algorithm1, rivals, variants
 from cvxfw.solver.events import Event, Iteration
+from cvxfw.solver.factor.refiner import Refiner
 from cvxfw.solver.growth import growth
 from cvxfw.solver.moves import Move, Smoothness, best
-from cvxfw.solver.refinement.descent import nudged_inward
-from cvxfw.solver.refinement.refiner import Refiner
 from cvxfw.solver.settings import Settings, Target
 from cvxfw.spectrum.choice import gradient_at
 from cvxfw.spectrum.gradient import GapBound, Gradient
@@ -45,6 +44,8 @@ class Outcome:
     iterations: int
     work: int
     is_direct: bool
+    #: A point of lower rank, for which the same dual bound may do.
+    narrower: Point | None = None
 
 
 class Loop:
@@ -66,7 +67,7 @@ class Loop:
         lowest_value, closest = -np.inf, None
         while True:
             if settings.refine and not settings.is_late():
-                refined = yield from self._refiner.refine(point, target.needed, is_similar)
+                refined = yield from self._refiner.refine(point, target, is_similar)
                 point, is_direct, is_similar = refined.point, refined.is_direct, True
                 work, lowest_value = work + refined.work, max(lowest_value, refined.lowest_value)
                 if (due := refined.move) is not None:
@@ -75,7 +76,12 @@ class Loop:
                     point, step, updates = due.build(), due.kind, due.rank_one_updates
                     del refined, due  # They hold measurements, which can take gigabytes.
                     continue
+                if refined.gap is not None:
+                    yield Iteration(step, updates, point, None, target.figures(point, np.inf))
+                    last = Iteration(step, updates, point, None, target.figures(point, refined.gap))
+                    return Outcome(last, True, iterations + 1, work, is_direct)
                 del refined
+            point = self._on_spectrahedron(point)
             needed = target.needed(point)
             gradient, bound = self._bounded(point, needed)
             nudged = self._nudged(point, bound, needed, is_stuck=progress.idle > 0)
@@ -85,7 +91,7 @@ class Loop:
             lowest_value = max(lowest_value, point.value - bound.gap)
             last = Iteration(step, updates, point, bound, target.figures(point, bound.gap))
             yield last
-            self._refiner.learn(point, bound)
+            self._refiner.learn(bound.gap, needed)
             if bound.gap <= needed:
                 return Outcome(last, True, iterations, work, is_direct)
             if nudged and nudged[1].gap < bound.gap:
@@ -100,6 +106,9 @@ class Loop:
             point = moved if moved.is_finite else point
             step, updates = move.kind, move.rank_one_updates
             del gradient, last, move, moved, nudged
+
+    def _on_spectrahedron(self, point: Point) -> Point:
+        return self._settings.ball.with_slack(point) if self._settings.ball else point
 
     def _move(self, G: Gradient) -> Move:
         settings, beta, name = self._settings, self._beta, self._settings.algorithm
@@ -140,7 +149,7 @@ class Loop:
             or not (may_be_singular and is_affordable)
         ):
             return None
-        inside = nudged_inward(point, TUNING.nudge_share * needed)
+        inside = _nudged_inward(point, TUNING.nudge_share * needed)
         return self._bound(inside, needed) if inside.is_finite else None
 
     def _bound(self, point: Point, needed: float) -> tuple[Gradient, GapBound]:
@@ -178,3 +187,17 @@ class _Progress:
         if point.value < self.value - max(point.noise, TUNING.value_progress * gap):
             self.value, self.idle = point.value, 0
         return self.idle >= self.patience
+
+
+def _nudged_inward(point: Point, allowance: float) -> Point:
+    """X moved towards I/n, so little that f rises by about `allowance` at most.
+
+    An eigenvalue near rounding error has a meaningless logarithm, which spoils the gap. Raised
+    above its optimal value, its direction no longer attracts, and costs almost nothing.
+    """
+    objective = point.objective
+    rate = abs(float(point.slope @ objective.center) - point.level)
+    # The logarithm of rounding error is about −40, and beyond 1e-8 the move would show in X.
+    share = min(allowance / (rate + 40 * abs(point.level) + allowance + 1e-300), 1e-8)
+    raised = (share / objective.n) ** 0.5 * np.eye(objective.n)
+    return Point.compressed(objective, np.hstack([point.factor, raised]))

@@ -11,10 +11,12 @@ from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.events import Contradiction, Event
+from cvxfw.solver.factor.refiner import without_light_columns
 from cvxfw.solver.fixed_diagonal import OnNormalisedRows, fixed_diagonal
 from cvxfw.solver.lagrangian import Lagrangian
 from cvxfw.solver.loop import Loop, Outcome
 from cvxfw.solver.settings import References, Settings
+from cvxfw.spectrum.tuning import TUNING as SPECTRUM
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class MultiplierTuning:
     #: Rounds in which the distance to the aim stays above this share of the best, before giving up.
     patience: int = 30
     progress: float = 0.9
+    #: Surplus columns shrink only as fast as the violation. At the end, the answer is tried without
+    #: those whose share of the trace is below this many times the tolerance.
+    light: float = 10.0
+    #: Where no bound on the trace holds a large X back, the first penalty is this many times the
+    #: usual. On exact completion, a third of it takes half as many rounds again.
+    open_penalty: float = 3.0
     #: The penalty grows by `factor` if the violation shrank by less than `contraction` in a round
     #: that took at most `work` products. A larger one speeds the multipliers up and slows the
     #: inner solves down. Rows of (work, contraction, factor); the first is for Newton steps.
@@ -73,23 +81,32 @@ def minimise_with_multipliers(
         )
         if outcome.is_met:
             return outcome, estimate
-        point = point.under(model.objective)
-    penalty = estimate.penalty or _first_penalty(model, point, settings.rng)
+        point = point.under(model.objective.terms)
+    penalty = estimate.penalty or _first_penalty(model, point, settings)
     multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
-    last_error, best_excess, fruitless = np.inf, np.inf, 0
+    last_error, best_excess, fruitless, is_stuck = np.inf, np.inf, 0, False
+    least_move = np.inf
+    has_blocks = model.operator.partition is not None
+    is_bound_cheap = has_blocks or model.n <= SPECTRUM.always_dense
     while True:
         lagrangian = Lagrangian(accuracy, multipliers, penalty, references(point), point.z)
-        target = lagrangian.target(forcing / (TUNING.newton_bonus if is_direct else 1))
-        start = point.under(lagrangian.objective)
+        share = forcing / (TUNING.newton_bonus if is_direct else 1)
+        target = lagrangian.target(share, is_stuck or is_bound_cheap, settings.ball, least_move)
+        start = point.under(lagrangian.terms)
         outcome = yield from loop.minimise(start, target, step, is_similar)
         point, figures, is_direct = outcome.last.point, outcome.last.figures, outcome.is_direct
         excess = lagrangian.excess(figures)
         fruitless = 0 if excess < TUNING.progress * best_excess else fruitless + 1
         error, is_feasible = lagrangian.move(point) / penalty, lagrangian.is_feasible(figures)
+        least_move = min(least_move, error * penalty or np.inf)
         is_stuck = error > TUNING.stuck * last_error and not is_feasible
         may_leave = is_feasible or is_stuck or not accuracy.seeks_feasible
-        is_cramped = may_leave and accuracy.is_cramped(point.factor)
+        is_cramped = may_leave and accuracy.is_cramped(point)
         if excess <= 1 or is_cramped or fruitless >= TUNING.patience:
+            if excess <= 1 and settings.refine and not (is_direct or has_blocks):
+                least = TUNING.light * accuracy.feasibility
+                narrower = without_light_columns(point, least, figures.tolerance, settings)
+                outcome = replace(outcome, narrower=narrower)
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 
         if is_stuck:
@@ -106,11 +123,16 @@ def minimise_with_multipliers(
         last_error, best_excess = error or np.inf, min(best_excess, excess)
 
 
-def _first_penalty(model: Model, start: Point, rng: np.random.Generator) -> float:
+def _first_penalty(model: Model, start: Point, settings: Settings) -> float:
     """The size of the objective's gradient over the size of X, both in the Frobenius norm."""
-    probe = gaussian(rng, (model.n, 4), model.is_complex)
+    probe = gaussian(settings.rng, (model.n, 4), model.is_complex)
     product = model.operator.adjoint(start.slope)(model.operator.prepare(probe))
-    product = product - float(start.slope @ model.smooth.center) * probe
+    ball = settings.ball
+    if ball and not ball.is_bounded and model.n > SPECTRUM.always_dense:
+        product *= TUNING.open_penalty
+    else:
+        # On the sphere, a multiple of I in the gradient pulls nowhere.
+        product -= float(start.slope @ model.smooth.center) * probe
     pull = norm(product) / norm(probe) * model.n**0.5
     return pull * model.partition.width**0.5 or 1.0
 

@@ -1,6 +1,6 @@
 """The methods that the paper compares Algorithm 1 with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from cvxfw.model.simplex import onto_simplex
 from cvxfw.operators.restricted import Restricted
 from cvxfw.records import Step
 from cvxfw.solver.algorithm1 import exchange, frank_wolfe_step
+from cvxfw.solver.factor.refiner import refined
 from cvxfw.solver.growth import line_to, mixed
 from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import TUNING, Move, Smoothness
-from cvxfw.solver.refinement.refiner import refined
 from cvxfw.solver.settings import Settings
 from cvxfw.spectrum.gradient import Gradient
 
@@ -53,7 +53,8 @@ def spectral_frank_wolfe(G: Gradient, beta: Smoothness, settings: Settings) -> M
     operator = Restricted(objective.operator, point.z, vectors)
     small = Objective(operator, objective.terms, objective.is_complex)
     needed = _INNER_SHARE * (point.level - float(values[0]))
-    best = refined(Point.at(small, np.diag([1.0, *[_INNER_START] * count])), needed, settings)
+    start = Point.at(small, np.diag([1.0, *[_INNER_START] * count]))
+    best = refined(start, needed, replace(settings, ball=None))
     change, _ = Line(point, best.z - point.z).at(1.0)
     # The subproblem contains the Frank-Wolfe step, so an inexact solve must not lose to it.
     plain, _ = frank_wolfe_step(G, beta)

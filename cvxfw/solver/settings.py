@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxfw.arrays import Array, private_rng
 from cvxfw.model.point import Point
+from cvxfw.solver.ball import Ball
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,8 @@ class Settings:
     beta: float | None = None
     #: Whether the start is to be returned as it is, unrefined.
     is_start_only: bool = False
+    #: For a model whose last row is slack.
+    ball: Ball | None = None
     rng: np.random.Generator = field(default_factory=private_rng)
     is_late: Callable[[], bool] = lambda: False
 
@@ -41,6 +44,12 @@ class Target:
 
     needed: Callable[[Point], float]
     figures: Callable[[Point, float], Figures]
+    #: Whether an estimate of the gap will not do at a point.
+    needs_bound: Callable[[Point], bool] = lambda _: True
+    #: How far f may be above its least value, beside that gap.
+    allowed_error: Callable[[Point], float] = lambda _: np.inf
+    #: Whether f is a sum of misfits that vanish. Its value is then its own gap.
+    is_exact_fit: Callable[[Point], bool] = lambda _: False
 
 
 #: At a point on the unit spectrahedron, the violation that counts as 1 in each constraint's row.

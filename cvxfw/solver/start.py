@@ -1,4 +1,4 @@
-"""The first point: one projected-gradient step from I/n, with its small weights cut."""
+"""The first point: one projected-gradient step from I/n, with its small weights cut; or X = 0."""
 
 from dataclasses import dataclass
 
@@ -40,11 +40,16 @@ def first_point(objective: Objective, given: Array | None, settings: Settings) -
     refine, rng, n = settings.refine, settings.rng, objective.n
     if settings.is_late() and objective.is_spectral and n <= TUNING.largest_full:
         return point if (point := Point.at(objective, np.eye(n))).is_finite else None
+    is_free = objective.has_free_columns
+    is_small = n <= TUNING.small_order
+    is_low_rank = refine and not (is_small or is_free or objective.is_spectral)
+    # Refinement widens X = 0 itself. The centre of a ball would be as far off as its bound is.
+    is_from_zero = settings.ball and is_low_rank and objective.operator.partition is None
+    if is_from_zero and (point := Point.at(objective, np.eye(n, 1, 1 - n))).is_finite:
+        return point
     center = Point(objective, objective.center, True)
     if not center.is_finite:
         return None
-    is_free = objective.has_free_columns
-    is_small = n <= TUNING.small_order
     count = 1 if not refine else n if is_small or is_free else TUNING.widest_vertex
     values, vectors = rough_lowest(center, count, rng)
     weights = _projected_weights(center, values, vectors[:, :1])

@@ -3,10 +3,12 @@
 import numpy as np
 
 from cvxfw.arrays import Array, norm
+from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.operators.partition import Partition
 from cvxfw.spectrum.gradient import GapBound
 from cvxfw.spectrum.implicit import ImplicitGradient
+from cvxfw.spectrum.tuning import TUNING
 
 #: A block hardly has a direction whose singular value is this share of its greatest.
 _LIGHT = 1e-3
@@ -32,8 +34,11 @@ class BlockGradient(ImplicitGradient):
         values = np.sort(np.concatenate([arrow, *(own.ravel() for own, _ in self._pairs)]))
         return self._with_rounding(float(values[0]), values)
 
-    def peek(self, products: int = 0) -> float:
-        """The arrow is left out: it always seems to lack the direction that descent gives it."""
+    def lowest_outside_images(self) -> float:
+        """The lowest eigenvalue of G − level outside the blocks' own images.
+
+        The arrow is left out: it always seems to lack the direction that descent gives it.
+        """
         lowest = np.inf
         for rows, (values, vectors) in zip(self._partition.groups, self._pairs, strict=True):
             left, singular, _ = np.linalg.svd(self.point.factor[rows], full_matrices=False)
@@ -53,3 +58,10 @@ class BlockGradient(ImplicitGradient):
             vector = np.r_[1, -self._pull / pull] / 2**0.5
             columns[: partition.arrow, 0] = max(level + pull, 0) * vector
         return columns
+
+
+def affordable_blocks(objective: Objective) -> Partition | None:
+    partition = objective.operator.partition
+    return (
+        partition if partition and partition.n * partition.width <= TUNING.largest_blocks else None
+    )

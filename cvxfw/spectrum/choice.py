@@ -11,11 +11,11 @@ from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
 from cvxfw.operators.base import Operator
-from cvxfw.operators.partition import Partition
-from cvxfw.spectrum.blocks import BlockGradient
+from cvxfw.spectrum.blocks import BlockGradient, affordable_blocks
 from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
 from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
-from cvxfw.spectrum.implicit import ImplicitGradient, krylov_ritz
+from cvxfw.spectrum.implicit import ImplicitGradient
+from cvxfw.spectrum.krylov import Krylov
 from cvxfw.spectrum.lanczos import RUNS
 from cvxfw.spectrum.tuning import TUNING
 
@@ -36,22 +36,12 @@ def _is_dense(objective: Objective, products: float) -> bool:
     return objective.n <= TUNING.always_dense or dense_cost(objective) <= products
 
 
-def _affordable_blocks(objective: Objective) -> Partition | None:
-    partition = objective.operator.partition
-    is_large = objective.n > TUNING.always_dense
-    return (
-        partition
-        if partition and is_large and partition.n * partition.width <= TUNING.largest_blocks
-        else None
-    )
-
-
 def gradient_at(
     point: Point, products: float, is_exact: bool, rng: np.random.Generator, is_late: Clock
 ) -> Gradient:
     """`products` is what Lanczos is expected to take. Unless `is_exact`, eigenvectors are rough."""
     objective = point.objective
-    if partition := _affordable_blocks(objective):
+    if objective.n > TUNING.always_dense and (partition := affordable_blocks(objective)):
         return BlockGradient(point, partition, rng, is_exact)
     if not _is_dense(objective, products):
         return ImplicitGradient(point, rng, is_exact, is_late)
@@ -59,20 +49,6 @@ def gradient_at(
         TUNING.coarse_ratio * objective.n**3, TUNING.least_coarse_cost
     )
     return CoarseGradient(point, rng) if is_dear and not is_exact else DenseGradient(point)
-
-
-def peek(point: Point, rng: np.random.Generator) -> float:
-    """An estimate from above of the lowest eigenvalue of G − level outside the image."""
-    if partition := _affordable_blocks(point.objective):
-        return BlockGradient(point, partition, rng, False).peek()
-    if _is_dense(point.objective, TUNING.peek_products):
-        return DenseGradient(point, coarse_matrix(point)).peek()
-    return ImplicitGradient(point, rng, False, lambda: False).peek(TUNING.peek_products)
-
-
-def peek_cost(objective: Objective) -> float:
-    """In products with the factor, each of which serves about four of Lanczos."""
-    return min(dense_cost(objective), TUNING.peek_products / RUNS)
 
 
 def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -85,8 +61,8 @@ def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Ar
         values, vectors = lowest_eigenpairs(coarse_matrix(point), count)
     else:
         seeds = gaussian(rng, (objective.n, width), objective.is_complex)
-        times = shifted_product(point)
-        values, vectors, _ = krylov_ritz(times, seeds, seeds[:, :0], min(count, width), depth)
+        space, kept = Krylov(shifted_product(point), seeds, seeds[:, :0], depth), min(count, width)
+        values, vectors = space.advance(depth).values[:kept], space.vectors(kept)
     return values, vectors.astype(objective.dtype)
 
 

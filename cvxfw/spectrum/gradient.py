@@ -63,10 +63,6 @@ class DenseGradient(Gradient):
         super().__init__(point)
         self.matrix = point.objective.operator.matrix(point.slope) if matrix is None else matrix
 
-    def peek(self) -> float:
-        """The lowest eigenvalue of G − level outside the image."""
-        return float(self.lowest_outside(1)[0].min(initial=np.inf)) - self.point.level
-
     def bound_gap(self, needed: float) -> GapBound:
         with blas_threads(len(self.matrix) >= TUNING.threaded_order):
             eigenvalues = np.linalg.eigvalsh(self.matrix)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, norm
-from cvxfw.model.face import image_and_product, lowest_of_blocks
+from cvxfw.model.face import image_and_product
 from cvxfw.model.point import Point
+from cvxfw.spectrum.coupling import Coupling
 from cvxfw.spectrum.gradient import GapBound, Gradient, lowest_eigenpairs, shifted_product
+from cvxfw.spectrum.krylov import Krylov, outside_of
 from cvxfw.spectrum.lanczos import RUNS, Lanczos
 from cvxfw.spectrum.tuning import TUNING
 
@@ -29,46 +31,36 @@ class ImplicitGradient(Gradient):
     def bound_gap(self, needed: float) -> GapBound:
         basis, product = self._image
         inside = hermitian_part(dagger(basis) @ product)
-        leaving = product - basis @ inside
-        gram, level = dagger(leaving) @ leaving, self.point.level
+        level, outside = self.point.level, self._deflated(basis)
         if len(basis) - basis.shape[1] <= RUNS:
             eigenvalues = np.linalg.eigvalsh(self._subspace(RUNS)[1]) + level
             return self._with_rounding(float(eigenvalues[0]), eigenvalues)
-        lanczos = self._lanczos = self._search_outside(basis, RUNS)
+        start, dimension = outside_of(basis, self._random(RUNS)), len(basis) - basis.shape[1]
+        lanczos = self._lanczos = Lanczos(outside, start, dimension)
+        coupling = Coupling(inside, product - basis @ inside, outside, needed)
         while True:
-            lanczos.advance(max(lanczos.steps // 3, 1) if lanczos.steps else 3)
-            lowest, self.products = lanczos.lowest(), lanczos.steps
-            at_most = -lowest_of_blocks(inside, gram, lanczos.lower_bound())
-            at_least = -lowest_of_blocks(inside, gram, lowest)
-            is_settled = at_most <= needed or (
-                at_least > needed and at_most <= TUNING.loose_factor * at_least
-            )
-            if is_settled or lanczos.steps >= TUNING.most_steps or self._is_late():
-                eigenvalues = np.sort([*np.linalg.eigvalsh(inside), lowest]) + level
-                return self._with_rounding(level - at_most, eigenvalues)
+            lanczos.advance(max(lanczos.steps // 4, 2) if lanczos.steps else 3)
+            if (
+                self._is_late()
+                or lanczos.steps >= TUNING.most_steps
+                or _is_settled(lanczos, coupling)
+            ):
+                break
+        self.products = lanczos.steps
+        eigenvalues = np.sort([*np.linalg.eigvalsh(inside), lanczos.lowest()]) + level
+        return self._with_rounding(level + coupling.lowest(lanczos.lower_bound()), eigenvalues)
 
-    def peek(self, products: int) -> float:
-        """An estimate from above of the lowest eigenvalue of G − level outside the image."""
-        basis = self._image[0]
-        if len(basis) - basis.shape[1] <= RUNS:
-            return np.inf
-        lanczos = self._search_outside(basis, 1)
-        lanczos.advance(products)
-        return lanczos.lowest()
-
-    def _search_outside(self, basis: Array, runs: int) -> Lanczos:
+    def _deflated(self, basis: Array) -> Callable[[Array], Array]:
         """The image is almost invariant near the optimum, so only its complement is searched."""
         # What rounding leaves inside the image meets the mean eigenvalue, and so cannot grow.
         mean = float(self.point.slope @ self.point.objective.center) - self.point.level
-
         times = self._times
 
         def deflated(vectors: Array) -> Array:
-            own = _outside_of(basis, vectors)
-            return _outside_of(basis, times(own)) + mean * (vectors - own)
+            own = outside_of(basis, vectors)
+            return outside_of(basis, times(own)) + mean * (vectors - own)
 
-        start = _outside_of(basis, self._random(runs))
-        return Lanczos(deflated, start, len(basis) - basis.shape[1])
+        return deflated
 
     def inside(self) -> Array:
         basis = self.point.iterate.basis
@@ -110,9 +102,9 @@ class ImplicitGradient(Gradient):
             seeds = [product, self._guesses(count)]
             if self._lanczos is not None:
                 seeds.append(self._lanczos.ritz_vectors(min(count, 2)))
-            self._outside = krylov_ritz(
-                self._times, np.hstack(seeds), basis, count + RUNS, 3 if count > 1 else 1
-            )
+            depth, kept = 3 if count > 1 else 1, count + RUNS
+            space = Krylov(self._times, np.hstack(seeds), basis, depth).advance(depth)
+            self._outside = space.values[:kept], space.vectors(kept), space.products(kept)
         return self._outside
 
     def _subspace(self, count: int) -> tuple[Array, Array]:
@@ -156,37 +148,14 @@ class ImplicitGradient(Gradient):
         return found[order] + shift, np.linalg.qr(directions[:, order])[0]
 
 
-def krylov_ritz(
-    times: Callable[[Array], Array], seeds: Array, excluded: Array, count: int, depth: int
-) -> tuple[Array, Array, Array]:
-    """The lowest Ritz values, vectors and their products, from a block Krylov space.
-
-    The space is orthogonal to the columns `excluded`, and takes `depth` products.
-    """
-    basis, products, block = excluded, [], seeds
-    for _ in range(depth):
-        block = _new_directions(basis, block)
-        if not block.shape[1]:
-            break
-        basis = np.hstack([basis, block])
-        block = times(block)
-        products.append(block)
-    basis = basis[:, excluded.shape[1] :]
-    product = np.hstack(products) if products else basis
-    values, mix = np.linalg.eigh(hermitian_part(dagger(basis) @ product))
-    return values[:count], basis @ mix[:, :count], product @ mix[:, :count]
-
-
-def _outside_of(basis: Array, vectors: Array) -> Array:
-    return vectors - basis @ (dagger(basis) @ vectors)
-
-
-def _new_directions(basis: Array, block: Array) -> Array:
-    """An orthonormal basis of what `block` adds. Two rounds make Gram matrices accurate enough."""
-    lengths = np.linalg.norm(block, axis=0)
-    block = block[:, lengths > 0] / lengths[lengths > 0]
-    for _ in range(2):
-        block = _outside_of(basis, block)
-        squares, mix = np.linalg.eigh(dagger(block) @ block)
-        block = block @ (mix[:, squares > 1e-12] / np.sqrt(squares[squares > 1e-12]))
-    return block
+def _is_settled(lanczos: Lanczos, coupling: Coupling) -> bool:
+    """Whether the gap is known to be small enough, or else is known roughly."""
+    lowest = lanczos.lowest()
+    if lowest > 0:
+        coupling.weaken(lowest / 2)
+    if lowest > coupling.least_outside:
+        return (
+            lanczos.rules_out(coupling.least_outside)
+            and lanczos.lower_bound() > coupling.least_outside
+        )
+    return coupling.lowest(lanczos.lower_bound()) >= TUNING.loose_factor * coupling.lowest(lowest)

@@ -44,6 +44,8 @@ class Lanczos:
         self._diagonals: list[Array] = []
         self._couplings: list[Array] = []
         self._kept: list[Array] = []
+        #: The two bounds, each with the number of steps after which it was computed.
+        self._lowest, self._lower = (0, np.inf), (0, -np.inf)
 
     @property
     def steps(self) -> int:
@@ -58,11 +60,22 @@ class Lanczos:
 
     def lowest(self) -> float:
         """The lowest Ritz value, which is an upper bound."""
-        return min(float(self._ritz(run, 1)[0][0]) for run in range(self._start.shape[1]))
+        if self._lowest[0] != self.steps:
+            found = (self._ritz(run, 1)[0][0] for run in range(self._start.shape[1]))
+            self._lowest = self.steps, float(min(found))
+        return self._lowest[1]
+
+    def rules_out(self, value: float) -> bool:
+        """Whether all eigenvalues lie above a value below `lowest`. It is a quick test."""
+        return bool(self._is_ruled_out(np.array([value]), *self._tridiagonal())[0])
 
     def lower_bound(self) -> float:
-        diagonals, couplings = np.array(self._diagonals), np.array(self._couplings)
-        size = float(np.abs(diagonals).max() + 2 * couplings.max())
+        if self._lower[0] != self.steps:
+            self._lower = self.steps, self._searched_bound()
+        return self._lower[1]
+
+    def _searched_bound(self) -> float:
+        diagonals, couplings, size = self._tridiagonal()
         if size == 0:
             return 0.0
         lowest, exponents = self.lowest(), np.linspace(-15, 9, 97)
@@ -71,6 +84,11 @@ class Lanczos:
             first = int(np.argmax(self._is_ruled_out(trials, diagonals, couplings, size)))
             exponents = np.linspace(exponents[max(first - 1, 0)], exponents[first], 33)
         return float(trials[first] - 4 * EPS * size)
+
+    def _tridiagonal(self) -> tuple[Array, Array, float]:
+        """The diagonals and couplings of all runs, and a bound on their eigenvalues."""
+        diagonals, couplings = np.array(self._diagonals), np.array(self._couplings)
+        return diagonals, couplings, float(np.abs(diagonals).max() + 2 * couplings.max())
 
     def ritz_vectors(self, count: int) -> Array:
         """The `count` lowest Ritz vectors of each run, side by side."""

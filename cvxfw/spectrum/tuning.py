@@ -18,8 +18,6 @@ class SpectrumTuning:
     #: The Lanczos steps that a first bound is expected to take: near an optimum, and elsewhere.
     refined_products: float = 40.0
     unknown_products: float = 150.0
-    #: A look for a missing direction needs only the sign of an eigenvalue that stands well apart.
-    peek_products: int = 30
     #: The block Krylov space of a start. Refinement mends what it misses.
     start_width: int = 8
     start_depth: int = 5
@@ -29,6 +27,8 @@ class SpectrumTuning:
     threaded_order: int = 500
     #: A gap that is too large need only be known within this factor.
     loose_factor: float = 10.0
+    #: Up to so many steps of conjugate gradients on the coupling each spare two of refinement.
+    coupling_steps: int = 12
     #: Lanczos gives up after this many steps, and then bounds little.
     most_steps: int = 20_000
 

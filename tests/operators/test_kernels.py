@@ -45,7 +45,7 @@ LAYOUTS = {
 @pytest.fixture
 def always_compiled(monkeypatch):
     monkeypatch.setattr(compiled_rows, "LEAST_NUMBERS", 0)
-    monkeypatch.setattr(entries, "LEAST_NUMBERS", 0)
+    monkeypatch.setattr(entries, "LEAST_COMPILED", 0)
     monkeypatch.setattr(compiled_rows, "_BLOCK_NUMBERS", 64)
     monkeypatch.setattr(rows, "_THREAD_GRAIN", 256)
 

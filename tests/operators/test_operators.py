@@ -97,9 +97,6 @@ def test_operator(name):
         gradient = operator.matrix(weights)
         assert_close(gradient, gradient.conj().T)
         assert_close(weights @ operator.table(), gradient.ravel())
-        if operator.has_rank_one_rows:
-            vectors = operator.form_vectors(np.arange(operator.size))
-            assert_close((vectors * weights) @ vectors.conj().T, gradient)
         assert_close(np.vdot(gradient, X).real, weights @ definition(X))
         assert_close(operator.adjoint(weights)(operator.prepare(Y)), gradient @ Y)
         assert_close(np.tensordot(weights, operator.jacobian(Y), 1), gradient @ Y)

@@ -13,9 +13,9 @@ from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
 from cvxfw.operators.quad_forms import QuadForms
 from cvxfw.solver import algorithm1
-from cvxfw.solver.refinement.drops import due_drop
-from cvxfw.solver.refinement.refiner import Refiner
-from cvxfw.solver.settings import Settings
+from cvxfw.solver.factor.rank import due_drop
+from cvxfw.solver.factor.refiner import Refiner
+from cvxfw.solver.settings import Figures, Settings, Target
 from cvxfw.spectrum.gradient import DenseGradient
 from tests.helpers import solve, square
 from tests.models import MODELS, draw
@@ -29,7 +29,8 @@ def least_squares(n):
 
 
 def refine(point, needed=1e-6):
-    steps, events = [], Refiner(Settings()).refine(point, lambda _: needed)
+    target = Target(lambda _: needed, lambda at, gap: Figures(at.value, gap, 0.0, needed))
+    steps, events = [], Refiner(Settings()).refine(point, target)
     with np.errstate(all="ignore"):
         while True:
             try:

@@ -19,6 +19,7 @@ from cvxfw.operators.inner_product import InnerProduct
 from cvxfw.operators.quad_forms import QuadForms
 from cvxfw.spectrum import implicit, lanczos
 from cvxfw.spectrum.coarse import CoarseGradient
+from cvxfw.spectrum.coupling import Coupling
 from cvxfw.spectrum.implicit import ImplicitGradient
 from tests.helpers import solve, solve_short
 from tests.models import draw
@@ -119,3 +120,21 @@ def test_a_warm_start_that_is_optimal_on_its_own_face_only():
     result = solve(cp.Problem(cp.Minimize(loss), [cp.trace(X) == 1]), start=np.eye(n, 2), eps=1e-10)
     np.testing.assert_allclose(np.diag(X.value)[:3], target[:3] - 1e-2 / 3, atol=1e-6)
     assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("size", [1e-4, 1e-2, 0.3])
+def test_a_weakened_coupling_gives_a_sound_and_tighter_bound(size, is_complex):
+    rng, outside = np.random.default_rng(0), np.r_[1e-3, np.linspace(0.5, 2, 99)]
+    inside, leaving = np.diag([0.0, size, 2 * size]), size * draw(rng, 100, 3, complex=is_complex)
+    leaving[0] *= 1e-3
+    exact = np.linalg.eigvalsh(np.block([[inside, leaving.conj().T], [leaving, np.diag(outside)]]))[
+        0
+    ]
+    coupling = Coupling(inside, leaving, lambda columns: outside[:, None] * columns, -2 * exact)
+    first = coupling.lowest(1e-3)
+    coupling.weaken(1e-3)
+    assert max(first, coupling.lowest(1e-3)) <= exact
+    if size == 1e-4:
+        assert first < 100 * exact
+        assert coupling.lowest(1e-3) >= 2 * exact

@@ -1,21 +1,17 @@
 """Newton directions on the sphere of factors.
 
 For D orthogonal to Y, f changes by 2⟨(G − level) Y, D⟩ + ⟨D, (G − level) D⟩ + ½ ∇²f[Y Dᴴ + D Yᴴ].
-The middle term is indefinite away from the optimum. Where G is at hand, its absolute value takes
-its place: that gives descent, and is the same at the optimum.
+The middle term is indefinite away from the optimum. Its absolute value takes its place:
+that gives descent, and is the same at the optimum.
 """
-
-from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from cvxfw.arrays import Array, dagger, inner, pack, unpack
+from cvxfw.arrays import Array, dagger, pack, unpack
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
-from cvxfw.solver.refinement.tuning import TUNING
-from cvxfw.threads import shared_product
+from cvxfw.solver.factor.tuning import TUNING
 
 
 def direct_cost(objective: Objective, rank: int) -> float:
@@ -23,16 +19,14 @@ def direct_cost(objective: Objective, rank: int) -> float:
     unknowns = objective.n * rank * (2 if objective.is_complex else 1)
     size = objective.operator.size
     numbers = size * objective.n * max(objective.n, 2 * rank)
-    if numbers > TUNING.largest_jacobian or unknowns > TUNING.most_unknowns:
+    if numbers > TUNING.largest_jacobian:
         return np.inf
     differences = 0 if objective.has_exact_hessian else TUNING.difference_cost * unknowns
     return size * unknowns * (unknowns + 100.0) + unknowns**3 / 3 + differences
 
 
-def absolute_gradient(point: Point) -> tuple[Array | None, float]:
-    """|G − level| and the gap, where they are affordable."""
-    if point.objective.n > TUNING.largest_absolute:
-        return None, np.inf
+def absolute_gradient(point: Point) -> tuple[Array, float]:
+    """|G − level| and the gap."""
     values, vectors = np.linalg.eigh(point.objective.operator.matrix(point.slope))
     values = values - point.level
     return (vectors * np.abs(values)) @ dagger(vectors), -float(values[0])
@@ -76,44 +70,3 @@ def _through_measurements(point: Point, radial: Array) -> Array:
     active = np.flatnonzero(diagonal > 0)
     root = (flat[active] - np.outer(point.z[active], radial)) * np.sqrt(diagonal[active, None])
     return np.asarray(root.T @ root)
-
-
-def iterative_direction(
-    point: Point,
-    absolute: Array | None,
-    precondition: Callable[[Array], Array],
-    is_late: Callable[[], bool],
-) -> tuple[Array, int]:
-    """Conjugate gradients, cut short at negative curvature. Also returns the steps taken."""
-    operator, factor = point.objective.operator, point.factor
-    hessian = point.objective.hessian(point.z)
-    gradient_times = cache(lambda: operator.adjoint(point.slope))
-
-    def tangent(direction: Array) -> Array:
-        return direction - inner(factor, direction) * factor
-
-    def times(direction: Array) -> Array:
-        prepared = operator.prepare(direction)
-        product = operator.adjoint(4 * hessian(operator.pair(point.prepared, prepared)))(
-            point.prepared
-        )
-        if absolute is not None:
-            return tangent(product + 2 * shared_product(absolute, direction))
-        return tangent(product + 2 * (gradient_times()(prepared) - point.level * direction))
-
-    solution, residual = np.zeros_like(factor), -2 * point.residual
-    direction = tangent(precondition(residual))
-    size = first_size = inner(residual, direction)
-    for step in range(1, TUNING.most_cg_steps + 1):
-        product = times(direction)
-        curvature = inner(direction, product)
-        if not curvature > 1e-12 * size:
-            return (solution if step > 1 else direction), step
-        solution += size / curvature * direction
-        residual -= size / curvature * product
-        preconditioned = tangent(precondition(residual))
-        size, last_size = inner(residual, preconditioned), size
-        if size <= TUNING.cg_accuracy**2 * first_size or is_late():
-            break
-        direction = preconditioned + size / last_size * direction
-    return solution, step

@@ -1,0 +1,70 @@
+"""The set on which the factor moves, in the metric of a preconditioner M.
+
+On the sphere, rescaling would turn a long move in a soft direction into an error in all stiff ones.
+So the trace is restored along the normal M⁻¹Y, which is the softest move that changes it. The
+multiplier of the trace is read along the normal too, since `Point.level` takes up those errors.
+"""
+
+from collections.abc import Callable
+
+from cvxfw.arrays import Array, inner
+from cvxfw.model.point import Point
+from cvxfw.solver.factor.lbfgs import Lbfgs
+
+
+class Manifold:
+    """The sphere; or for a free point all factors, within the sphere if it `is_bounded`."""
+
+    def __init__(
+        self, point: Point, precondition: Callable[[Array], Array], is_bounded: bool = True
+    ) -> None:
+        self._factor, self._precondition, self._is_free = point.factor, precondition, point.is_free
+        self.is_bounded = is_bounded
+        if is_bounded:
+            normal = precondition(point.factor)
+            self._normal = normal / inner(normal, point.factor)
+
+    def at(self, point: Point) -> "Manifold":
+        """The same for the next point."""
+        return self
+
+    def suits(self, point: Point) -> bool:
+        return point.factor.shape == self._factor.shape and point.is_free == self._is_free
+
+    def shift(self, point: Point) -> float:
+        """The multiplier of the trace, less the level."""
+        if point.is_free:
+            return 0.0
+        return inner(self._normal, point.residual) / inner(self._normal, point.factor)
+
+    def residual(self, point: Point) -> Array:
+        """What L-BFGS takes for the gradient."""
+        return (
+            point.residual if point.is_free else point.residual - self.shift(point) * point.factor
+        )
+
+    def preconditioned(self, gradient: Array) -> Array:
+        if self._is_free:
+            return self._precondition(gradient)
+        move = self._precondition(gradient - inner(self._normal, gradient) * self._factor)
+        return move - inner(self._factor, move) * self._normal
+
+    def direction(self, point: Point, memory: Lbfgs, residual: Array) -> Array:
+        return self._tangent(point, memory.direction(residual, self.preconditioned))
+
+    def retracted(self, point: Point, move: Array) -> Point:
+        factor = point.factor + move
+        surplus = inner(factor, factor) - 1 if self.is_bounded else -1.0
+        if point.is_free and surplus < 0:
+            return Point.at(point.objective, factor, is_free=True)
+        rate = inner(factor, self._normal)
+        discriminant = rate**2 - surplus * inner(self._normal, self._normal)
+        if rate > 0 and discriminant > 0:
+            factor -= surplus / (rate + discriminant**0.5) * self._normal
+        return Point.at(point.objective, factor)
+
+    def _tangent(self, point: Point, direction: Array) -> Array:
+        if point.is_free:
+            return direction
+        outward = inner(point.factor, direction) / inner(point.factor, self._normal)
+        return direction - outward * self._normal

@@ -1,0 +1,78 @@
+"""Runs refinement until the face is solved, choosing its method by cost."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+from cvxfw.model.face import Face
+from cvxfw.model.point import Point
+from cvxfw.solver.events import Descent
+from cvxfw.solver.factor.by_lbfgs import ByLbfgs
+from cvxfw.solver.factor.by_newton import by_newton
+from cvxfw.solver.factor.newton import direct_cost
+from cvxfw.solver.factor.task import Refined, Task, step_cost
+from cvxfw.solver.factor.tuning import TUNING
+from cvxfw.solver.settings import Figures, Settings, Target
+
+
+class Refiner:
+    """L-BFGS; or Newton steps, where they cost next to nothing or L-BFGS has proved slow."""
+
+    def __init__(self, settings: Settings, may_change_rank: bool = True) -> None:
+        self._task = Task(settings, may_change_rank)
+        self._lbfgs = ByLbfgs(settings.ball is None or settings.ball.is_bounded)
+        self._is_stiff = self._was_solved = False
+
+    def refine(
+        self, point: Point, target: Target, is_similar: bool = True
+    ) -> Generator[Descent, None, Refined]:
+        """It returns early if the rank should change.
+
+        Unless the objective's curvature `is_similar` to the last one's, what was seen is forgotten.
+        """
+        objective, task, ball = point.objective, self._task, self._task.settings.ball
+        if objective.n == 1:
+            return Refined(point)
+        cost = direct_cost(objective, point.rank)
+        if cost <= (TUNING.affordable_newton if self._is_stiff else TUNING.step_overhead):
+            point = ball.with_slack(point) if ball else point
+            refined = yield from by_newton(point, target.needed, task)
+        else:
+            budget = TUNING.most_steps
+            if cost <= TUNING.affordable_newton:
+                steps = TUNING.lbfgs_patience + int(TUNING.newton_steps * cost / step_cost(point))
+                budget = min(budget, steps)
+            point = ball.without_slack(point) if ball else point
+            refined = yield from self._lbfgs.refine(point, target, task, budget, is_similar)
+        self._is_stiff |= refined.is_slow
+        self._was_solved = refined.is_solved
+        return refined
+
+    def learn(self, gap: float, needed: float) -> None:
+        """Take note of a bound on the gap. A near miss shows that the estimate was too hopeful."""
+        if not (self._was_solved and gap > needed):
+            return
+        is_near = gap < TUNING.near_miss * needed
+        margin = self._task.margin * needed / gap / 2 if is_near else TUNING.margin
+        self._task = replace(self._task, margin=margin)
+
+
+def refined(point: Point, needed: float, settings: Settings) -> Point:
+    """The end of one refinement that keeps every column."""
+    refiner = Refiner(settings, may_change_rank=False)
+    target = Target(lambda _: needed, lambda at, gap: Figures(at.value, gap, 0.0, needed))
+    for descent in refiner.refine(point, target):
+        point = descent.point
+    return point
+
+
+def without_light_columns(
+    point: Point, least: float, needed: float, settings: Settings
+) -> Point | None:
+    """The point refined without the weights below the share `least`; None if it has none."""
+    point = settings.ball.without_slack(point) if settings.ball else point
+    face = Face(point)
+    is_kept = face.weights >= least * face.weights.sum()
+    if is_kept.all() or not is_kept.any():
+        return None
+    cut = point.recombined(face.rotation[:, is_kept])
+    return refined(cut, needed, settings) if cut.is_finite else None

@@ -1,0 +1,78 @@
+"""What a method of refinement is told, and what it returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxfw.model.face import Face
+from cvxfw.model.point import Point
+from cvxfw.solver.factor.tuning import TUNING
+from cvxfw.solver.moves import Move
+from cvxfw.solver.settings import Settings
+
+#: An eigendecomposition and the products around it, over the cube of the order.
+EIGH_COST = 20.0
+
+
+@dataclass(frozen=True)
+class Task:
+    """Solve the face to `margin` times the needed gap."""
+
+    settings: Settings
+    may_change_rank: bool = True
+    margin: float = TUNING.margin
+
+    def radius(self, point: Point) -> float:
+        """The trace up to which the gap has to hold."""
+        return self.settings.ball.radius(point) if self.settings.ball and point.is_free else 1.0
+
+    def face_gap(self, face: Face) -> float:
+        """About the gap that the point would have if the face lacked no direction."""
+        point, outside = face.point, TUNING.outside_share * face.mean_outside
+        radius, own = self.radius(point), float(face.inside.diagonal().real @ face.weights)
+        deficit = face.gap_if(outside)
+        return max(own + radius * (max(deficit, 0.0) if point.is_free else deficit), 1e-300)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The estimated gap, the one that is needed, and the steps until then at the present pace."""
+
+    gap: float
+    needed: float
+    steps_left: float
+    #: Whether the solve ends here, with no bound on the gap.
+    is_last: bool
+    is_exact_fit: bool = False
+
+
+@dataclass(frozen=True)
+class Refined:
+    """Where refinement ended, after `work` products, and what it learnt."""
+
+    point: Point
+    work: int = 0
+    #: The step that is due at the point, to lower the rank or to raise it.
+    move: Move | None = None
+    is_solved: bool = False
+    #: Whether it took direct Newton steps, or ran out of L-BFGS steps.
+    is_direct: bool = False
+    is_slow: bool = False
+    #: The estimated gap, where the target needs no bound on it.
+    gap: float | None = None
+    #: A lower bound on f that it came by for free.
+    lowest_value: float = -np.inf
+
+
+def step_cost(point: Point) -> float:
+    """Of one step of L-BFGS."""
+    n, rank = point.objective.n, point.rank
+    traced = 0 if point.objective.has_exact_hessian else TUNING.difference_cost
+    decomposition = EIGH_COST * n**3 * point.objective.is_spectral
+    return (
+        traced
+        + decomposition
+        + TUNING.step_overhead
+        + point.objective.operator.product_cost(rank)
+        + 8.0 * n * rank**2
+    )

@@ -1,0 +1,87 @@
+"""Rough lowest eigenpairs, by the Rayleigh-Ritz method on a block Krylov space.
+
+No certificate rests on them: they bound the eigenvalues from above.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger, norm, row_norms
+
+
+class Krylov:
+    """The space that `times` makes of the `seeds`, orthogonal to the columns `excluded`.
+
+    It has room for `depth` products.
+    """
+
+    def __init__(
+        self, times: Callable[[Array], Array], seeds: Array, excluded: Array, depth: int
+    ) -> None:
+        self._times, self._block, self._seeds = times, seeds, seeds.shape[1]
+        self._first = first = excluded.shape[1]
+        width = min(first + depth * seeds.shape[1], len(seeds))
+        self._basis = np.empty((len(seeds), width), np.result_type(seeds, excluded), order="F")
+        self._basis[:, :first], self._size = excluded, 0
+        self._products = np.empty_like(self._basis[:, first:])
+        self._compressed = np.zeros((width - first,) * 2, self._basis.dtype)
+        self._pairs = np.zeros(0), np.zeros((0, 0))
+
+    def advance(self, count: int) -> "Krylov":
+        """By so many products, or until the space is invariant."""
+        for _ in range(count):
+            start = self._size
+            new = _new_directions(self._basis[:, : self._first + start], self._block)
+            new = new[:, : len(self._compressed) - start]
+            if not new.shape[1]:
+                break
+            self._size += new.shape[1]
+            own, self._block = slice(start, self._size), self._times(new)
+            self._spanned[:, own], self._products[:, own] = new, self._block
+            self._compressed[own, : self._size] = dagger(self._block) @ self._spanned
+        self._pairs = np.linalg.eigh(self._compressed[: self._size, : self._size])
+        return self
+
+    @property
+    def values(self) -> Array:
+        return self._pairs[0]
+
+    def vectors(self, count: int) -> Array:
+        return self._spanned @ self._pairs[1][:, :count]
+
+    def products(self, count: int) -> Array:
+        return self._products[:, : self._size] @ self._pairs[1][:, :count]
+
+    def lacks_no_negative(self) -> bool:
+        """Whether an eigenvalue below zero would have shown, if a seed is random.
+
+        A Galerkin solve for such a seed leaves all of an eigenvector below zero that the space
+        lacks, and the seed has about n^(−½) of each. The test is on the mean over the seeds.
+        """
+        values, mix = self._pairs
+        seeds = dagger(mix[: self._seeds])
+        last = mix[self._size - self._block.shape[1] :] @ (seeds / values[:, None])
+        leaving = outside_of(self._basis[:, : self._first + self._size], self._block @ last)
+        return len(leaving) * norm(leaving) ** 2 < self._seeds / 2
+
+    @property
+    def _spanned(self) -> Array:
+        return self._basis[:, self._first : self._first + self._size]
+
+
+def outside_of(basis: Array, vectors: Array) -> Array:
+    return vectors - basis @ (dagger(basis) @ vectors)
+
+
+def _new_directions(basis: Array, block: Array) -> Array:
+    """An orthonormal basis of what `block` adds. Where much cancels, that takes two rounds."""
+    lengths = row_norms(block.T)
+    block = block[:, lengths > 0] / lengths[lengths > 0]
+    for _ in range(2):
+        block = outside_of(basis, block)
+        squares, mix = np.linalg.eigh(dagger(block) @ block)
+        block = block @ (mix[:, squares > 1e-12] / np.sqrt(squares[squares > 1e-12]))
+        if squares.min(initial=1.0) > 1e-2:
+            break
+    return block
