@@ -20,12 +20,13 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 
-from benchmarks import instances, workloads
+from benchmarks import instances, real_work, workloads
 from benchmarks.measure import table
 
 ROOT = Path(__file__).resolve().parents[1]
-#: Each case is repeated for this long, or at least this often, and its best time counts.
-SECONDS, REPEATS = 4.0, 3
+#: Each case is repeated for this long, and its best time counts. A slow one is repeated so often,
+#: unless that takes more than the longest time.
+SECONDS, REPEATS, LONGEST = 4.0, 3, 20.0
 
 #: Builds the models of a case and solves them. It uses the public interface alone.
 Task = Callable[[], list[cp.Problem]]
@@ -84,6 +85,11 @@ CASES: dict[str, Callable[[], Task]] = {
     },
     "few-rows": partial(solving, instances.sensing("nosc", 300, 1, oversampling=5).problem),
     "power-law": lambda: solving(workloads.PsdCompletion(10_000, 0.5).problem),
+    "popular-rows": lambda: solving(workloads.PsdCompletion(5000, 0.8).problem, time_limit=60),
+    **{
+        name: lambda name=name: solving(real_work.WORKS[name]().problem, time_limit=60)
+        for name in ("ratings", "china", "digits", "phase-retrieval", "exact-8")
+    },
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
     "tomography-7": lambda: solving(workloads.Tomography(7).problem),
     "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),
@@ -126,7 +132,7 @@ def best_times(name: str, workers: list[subprocess.Popen]) -> np.ndarray:
         return float(process.stdout.readline())
 
     rounds, began = [], time.perf_counter()
-    while len(rounds) < REPEATS or time.perf_counter() - began < SECONDS:
+    while time.perf_counter() - began < (SECONDS if len(rounds) >= REPEATS else LONGEST):
         rounds.append([timed(process) for process in workers])
     return np.min(rounds, axis=0)
 

@@ -46,7 +46,7 @@ def _ours() -> tuple[float, float, int]:
     return seconds, -problem.value, result.rank
 
 
-def _peer(optimum: float, rank: int) -> float | None:
+def _peer(optimum: float, rank: int, is_scaled: bool) -> float | None:
     cost, clock, steps = -instances.random_laplacian(NODES, 6) / 4, [time.perf_counter()], [0]
 
     def normalised(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,11 +66,19 @@ def _peer(optimum: float, rank: int) -> float | None:
                 raise Finished
             clock[0] += time.perf_counter() - paused
 
-    start = normalised(np.random.default_rng(2718).standard_normal(NODES * rank))[0].ravel()
+    start = normalised(np.random.default_rng(2718).standard_normal(NODES * rank))[0]
+    if is_scaled:
+        # The gradient on a row falls with its length, so that these lengths precondition by degree.
+        start *= np.sqrt(np.maximum(-cost.diagonal(), 0.25))[:, None]
     limits = {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6, "maxcor": 5}
     try:
         scipy.optimize.minimize(
-            value_and_gradient, start, jac=True, method="L-BFGS-B", callback=judge, options=limits
+            value_and_gradient,
+            start.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            callback=judge,
+            options=limits,
         )
     except Finished:
         return time.perf_counter() - clock[0]
@@ -79,7 +87,8 @@ def _peer(optimum: float, rank: int) -> float | None:
 
 def max_cut() -> str:
     ours, optimum, rank = isolated(_ours, 2, 3600)
-    times = [isolated(partial(_peer, optimum, rank), threads, CAP) for threads in (1, 2)]
+    peers = [partial(_peer, optimum, rank, is_scaled) for is_scaled in (False, True)]
+    times = [isolated(peer, threads, CAP) for peer in peers for threads in (1, 2)]
     theirs = min(filter(None, times), default=None)
     ratio, other = (two_digits(theirs / ours), two_digits(theirs)) if theirs else ("", "no answer")
     row = [f"{NODES:,}", ratio, two_digits(ours), other, str(rank)]

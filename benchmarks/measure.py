@@ -11,6 +11,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+#: The relative gap that every solver must reach.
+ACCURACY = 1e-6
 MEMORY_CAP = 16 * 2**30
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 
+from benchmarks.measure import ACCURACY
+from benchmarks.preconditioned import Preconditioner, iterates
 from benchmarks.workloads import Workload
 from cvxfw.arrays import gaussian, inner, pack, unpack
 from cvxfw.model.simplex import onto_simplex
-
-ACCURACY = 1e-6
 
 
 class Finished(Exception):
@@ -89,6 +89,29 @@ def lbfgs(workload: Workload, rank: int, referee: Referee, is_spectral: bool) ->
     scipy.optimize.minimize(
         value_and_gradient, pack(start), jac=True, method="L-BFGS-B", callback=offer, options=limits
     )
+
+
+def preconditioned_lbfgs(workload: Workload, rank: int, referee: Referee) -> None:
+    """The same function, with the workload's preconditioner on the tangent space of the sphere."""
+
+    def stretch_of(factor: np.ndarray) -> float:
+        return workload.trace**0.5 / np.linalg.norm(factor)
+
+    def evaluate(factor: np.ndarray) -> tuple[float, np.ndarray]:
+        stretch = stretch_of(factor)
+        value, z, slope, product = workload.evaluate(factor := stretch * factor)
+        latest[:] = z, slope
+        return value, 2 * stretch * (product - slope @ z / workload.trace * factor)
+
+    def preconditioner(factor: np.ndarray) -> Preconditioner:
+        solve = workload.preconditioner(stretch_of(factor) * factor, *latest)
+        normal = solve(factor)
+        return lambda g: (move := solve(g)) - inner(factor, move) / inner(factor, normal) * normal
+
+    latest: list[np.ndarray] = []
+    start = workload.trace**0.5 * first_factor(workload, rank, True)
+    for factor, value, _ in iterates(evaluate, preconditioner, start):
+        referee.offer(value, stretch_of(factor) * factor)
 
 
 def trust_regions(workload: Workload, rank: int, referee: Referee) -> None:
@@ -170,6 +193,7 @@ PEERS: dict[str, list[Peer]] = {
     "L-BFGS": [
         lambda *given: lbfgs(*given, is_spectral=True),
         lambda *given: lbfgs(*given, is_spectral=False),
+        preconditioned_lbfgs,
     ],
     "trust regions": [trust_regions],
     "FISTA": [fista],

@@ -13,6 +13,7 @@ from benchmarks.max_cut import max_cut
 from benchmarks.measure import table, two_digits
 from benchmarks.peers import PEERS
 from benchmarks.races import CONIC, OURS, Maker, Timing, race
+from benchmarks.real_work import real_work
 from benchmarks.workloads import (
     NuclearCompletion,
     PaperSensing,
@@ -74,9 +75,9 @@ def uneven() -> str:
     entries = {
         name: (partial(PaperSensing, "ls", 150, 3, name), HAND_WRITTEN) for name in instances.UNEVEN
     }
-    return races(
-        entries | {"power-law rows": (partial(PsdCompletion, 10_000, 0.5), HAND_WRITTEN[:2])}
-    )
+    for n, skew in ((10_000, 0.5), (5000, 0.8)):
+        entries[f"rows by i^-{skew}, n = {n:,}"] = partial(PsdCompletion, n, skew), HAND_WRITTEN[:2]
+    return races(entries)
 
 
 def scaling() -> str:
@@ -97,6 +98,7 @@ def completion() -> str:
 
 
 PARTS: dict[str, Callable[[], str]] = {
+    "real-work": real_work,
     "scaling": scaling,
     "sensing-300": partial(sensing, 300),
     "sensing-1000": partial(sensing, 1000),

@@ -6,11 +6,14 @@ from functools import cache
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import cvxfw
 from benchmarks import instances
+from benchmarks.preconditioned import jacobi
+from cvxfw.arrays import gaussian
 from cvxfw.operators.product import ProductMeasurement
 from cvxfw.threads import own_threads
 
@@ -65,6 +68,22 @@ class Workload(ABC):
             self.times(2 * curvature * self.pair(factor, move), factor) + gradient()(move)
         )
 
+    def preconditioner(self, factor: np.ndarray, z: np.ndarray, slope: np.ndarray) -> Callable:
+        """Each column is divided by its curvature, as in scaled gradient descent."""
+        probe = gaussian(np.random.default_rng(0), factor.shape, self.is_complex)
+        change = self.pair(factor, probe)
+        beta = (
+            4
+            * np.sum(self.curvature(z) * change**2)
+            / (self.n * self.trace * (1 + self.is_complex))
+        )
+        damping = self.damping(z, slope)
+        return jacobi(factor, lambda turned: beta * np.sum(np.abs(turned) ** 2, axis=0) + damping)
+
+    def damping(self, z: np.ndarray, slope: np.ndarray) -> float:
+        """Twice the mean eigenvalue of the gradient, less the trace's multiplier."""
+        return 2 * abs(slope @ (self.center() - z)) / self.trace
+
     def multiplier(self, slope: np.ndarray) -> Callable:
         gradient = self.gradient(slope)
         return lambda factor: gradient @ factor
@@ -88,6 +107,7 @@ class Workload(ABC):
 class PaperSensing(Workload):
     def __init__(self, setting: str, n: int, rank: int, uneven: str = "") -> None:
         self.instance, self.n = instances.sensing(setting, n, rank, uneven=uneven), n
+        self._is_uneven = bool(uneven)
         self.A, self.data_bytes = self.instance.A, self.instance.A.nbytes
         self._blocks = [slice(k, k + 2**18 // n) for k in range(0, len(self.A), 2**18 // n)]
 
@@ -123,6 +143,17 @@ class PaperSensing(Workload):
             return self.combine(projected * change + moved * slope)
 
         return apply
+
+    def preconditioner(self, factor: np.ndarray, z: np.ndarray, slope: np.ndarray) -> Callable:
+        """On uneven rows, a Kronecker product in the basis that diagonalises the gradient too."""
+        if not self._is_uneven:
+            return super().preconditioner(factor, z, slope)
+        left = 4 * self.gradient(self.curvature(z) * z)
+        shifted = self.gradient(slope) - slope @ z * np.eye(self.n)
+        rates, basis = scipy.linalg.eigh(shifted, left)
+        weights, axes = np.linalg.eigh(factor.T @ left @ factor)
+        inverse = 1 / np.add.outer(2 * np.abs(rates), weights / weights.sum())
+        return lambda gradient: basis @ (basis.T @ gradient @ axes * inverse) @ axes.T
 
     def project(self, factor: np.ndarray) -> np.ndarray:
         rows = np.ascontiguousarray(factor.T)
@@ -275,6 +306,11 @@ class _Sampled(Workload):
     def center(self) -> np.ndarray:
         return (self._rows == self._cols) * self.trace / self.n
 
+    def preconditioner(self, factor: np.ndarray, z: np.ndarray, slope: np.ndarray) -> Callable:
+        """The diagonal of the Gauss-Newton matrix."""
+        ones, damping = np.ones(len(z)), self.damping(z, slope)
+        return jacobi(factor, lambda turned: 4 * self.times(ones, turned**2) + damping)
+
     def multiplier(self, slope: np.ndarray) -> Callable:
         return lambda factor: self.times(slope, factor)
 
@@ -354,3 +390,8 @@ class NuclearCompletion(_Sampled):
         V, (rows, cols, values) = cp.Variable(self.shape), self.samples
         loss = cp.sum_squares(cvxfw.entries(V, rows, cols - self.shape[0]) - values)
         return cp.Problem(cp.Minimize(loss), [cp.normNuc(V) <= self.trace / 2])
+
+    def lowest(self, slope: np.ndarray, factor: np.ndarray) -> float:
+        """By the Gram matrix of the shorter side, since the eigenvalues crowd."""
+        corner = self._half(slope)[: self.shape[0], self.shape[0] :].toarray()
+        return -(np.linalg.eigvalsh(corner @ corner.T)[-1] ** 0.5) / 2
