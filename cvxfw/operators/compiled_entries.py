@@ -24,7 +24,7 @@ def sweep(
     def share(start: int, stop: int) -> tuple[float, Array]:
         table = _table([real], 2, entries.LANES)
         value = entries.sweep(
-            rows, cols, (start, stop), table, code, (z, slope, np.zeros(entries.BLOCK))
+            rows, cols, (start, stop), table, code, z, slope
         )
         return value, table[:, table.shape[1] // 2 :][:, : real.shape[1]]
 
