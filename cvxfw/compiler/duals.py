@@ -51,7 +51,8 @@ def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Probl
 def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:
     """G − lowest · W, which is PSD."""
     model = program.model
-    gradient = model.operator.matrix(slope)
+    # An exact fit has the slope zero, and needs no pass over the data.
+    gradient = model.operator.matrix(slope) if slope.any() else np.zeros((model.n, model.n))
     slack = gradient.astype(complex) if model.is_complex else np.array(gradient.real)
     if not model.trace.is_stated:
         return slack
