@@ -34,14 +34,12 @@ def iteration(G: Gradient, beta: Smoothness, rng: np.random.Generator) -> tuple[
 class Away:
     """The direction v₋, its weight λ, and the line X + t (X − v₋ v₋ᴴ).
 
-    The paper's (X − η v₋ v₋ᴴ) / (1 − η) lies at t = η / (1 − η). `dropped` builds it for η = λ.
-    Refinement may give several columns as v₋, to take as many drop steps at once.
+    The paper's (X − η v₋ v₋ᴴ) / (1 − η) lies at t = η / (1 − η).
     """
 
     v_minus: Array
     lambda_: float
     line: Line
-    dropped: Callable[[], Point] | None = None
 
     @property
     def longest(self) -> float:
@@ -63,18 +61,12 @@ def away_direction(G: Gradient) -> Away:
     return Away(v_minus, lambda_, Line(X, X.z - _measured(X, v_minus)))
 
 
-def drop_step(away: Away, steepest: float = np.inf) -> Move | None:
-    """X_drop = (X − λ v₋ v₋ᴴ) / (1 − λ), if λ < 1 and f(X_drop) ≤ f(X).
-
-    Refinement also asks that f ends up rising at the rate `steepest` at most.
-    """
+def drop_step(away: Away) -> Move | None:
+    """X_drop = (X − λ v₋ v₋ᴴ) / (1 − λ), if λ < 1 and f(X_drop) ≤ f(X)."""
     if not away.longest:
         return None
-    change, rate = away.line.at(away.longest)
-    if not (change <= 0 and rate <= steepest):
-        return None
-    count = away.v_minus.size // len(away.v_minus)
-    return Move(Step.DROP, change, count, away.dropped or away.build(away.longest))
+    change = away.line.at(away.longest)[0]
+    return Move(Step.DROP, change, 1, away.build(away.longest)) if change <= 0 else None
 
 
 def frank_wolfe_step(G: Gradient, beta: Smoothness) -> tuple[Move, Smoothness]:
