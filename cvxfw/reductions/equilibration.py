@@ -52,6 +52,8 @@ class EquilibrationTuning:
     #: Up to this order the normal equations are solved directly, and beyond it in so many steps.
     largest_direct: int = 200
     most_steps: int = 100
+    #: Up to so many multiply-adds, forming them densely beats the overhead of sparse matrices.
+    largest_dense: float = 1e7
 
 
 TUNING = EquilibrationTuning()
@@ -245,15 +247,20 @@ def _fit(
     diagonal = np.bincount(both, twice, n) * (1 + TUNING.prior_weight) + TUNING.prior_weight
     pairs = (twice, (both, np.r_[sample.j, sample.i])), (n, n)
     by_row = (twice, (np.tile(rows, 2), both)), (count, n)
-    if n <= TUNING.largest_direct:
+    if n <= TUNING.largest_direct and count * n**2 <= TUNING.largest_dense:
         linked, touched = (
             np.bincount(i * n + j, values, height * n).reshape(height, n)
             for (values, (i, j)), (height, _) in (pairs, by_row)
         )
         return np.linalg.solve(np.diag(diagonal) + linked - (touched.T / totals) @ touched, right)
-    linked, touched = sp.csr_array(*pairs), sp.csr_array(*by_row)
+    # Sorting the entries would take longer than the few products that follow.
+    linked, touched = sp.coo_array(*pairs), sp.coo_array(*by_row)
+    back = touched.T
+    if n <= TUNING.largest_direct:
+        eliminated = (back @ sp.diags_array(1 / totals) @ touched).toarray()
+        return np.linalg.solve(np.diag(diagonal) + linked.toarray() - eliminated, right)
     normal = LinearOperator(
-        (n, n), lambda v: diagonal * v + linked @ v - touched.T @ (touched @ v / totals)
+        (n, n), lambda v: diagonal * v + linked @ v - back @ (touched @ v / totals)
     )
     return np.asarray(
         cg(normal, right, rtol=1e-3, maxiter=TUNING.most_steps, M=sp.diags_array(1 / diagonal))[0]

@@ -13,6 +13,7 @@ from itertools import islice
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.linalg.lapack import dstebz
 from scipy.special import betaincinv
 
 from cvxfw.arrays import EPS, Array
@@ -61,7 +62,9 @@ class Lanczos:
     def lowest(self) -> float:
         """The lowest Ritz value, which is an upper bound."""
         if self._lowest[0] != self.steps:
-            found = (self._ritz(run, 1)[0][0] for run in range(self._start.shape[1]))
+            found = map(
+                _lowest_eigenvalue, *(np.array(own).T for own in (self._diagonals, self._couplings))
+            )
             self._lowest = self.steps, float(min(found))
         return self._lowest[1]
 
@@ -93,7 +96,7 @@ class Lanczos:
     def ritz_vectors(self, count: int) -> Array:
         """The `count` lowest Ritz vectors of each run, side by side."""
         count = min(count, self.steps)
-        mixes = np.stack([self._ritz(run, count)[1] for run in range(self._start.shape[1])], axis=1)
+        mixes = np.stack([self._ritz(run, count) for run in range(self._start.shape[1])], axis=1)
         # Where the basis was too large to keep, the recurrence is replayed.
         replay = (step.vectors for step in _recurrence(self._times, self._start))
         basis = iter(self._kept) if len(self._kept) == self.steps else replay
@@ -115,12 +118,18 @@ class Lanczos:
         # The sum only grows, so an overflow (inf, then NaN) means that it is large.
         return np.asarray((~(total * self._component <= 1)).all(axis=1))
 
-    def _ritz(self, run: int, count: int) -> tuple[Array, Array]:
+    def _ritz(self, run: int, count: int) -> Array:
         diagonal, coupling = np.array(self._diagonals)[:, run], np.array(self._couplings)[:-1, run]
-        values, vectors = eigh_tridiagonal(
-            diagonal, coupling, select="i", select_range=(0, count - 1)
+        return np.asarray(
+            eigh_tridiagonal(diagonal, coupling, select="i", select_range=(0, count - 1))[1]
         )
-        return values, vectors
+
+
+def _lowest_eigenvalue(diagonal: Array, coupling: Array) -> float:
+    """Of a tridiagonal matrix, by bisection. SciPy's wrapper takes longer than that does."""
+    if len(diagonal) == 1:
+        return float(diagonal[0])
+    return float(dstebz(diagonal, coupling[:-1], 2, 0.0, 0.0, 1, 1, 0.0, "E")[1][0])
 
 
 def _recurrence(times: Callable[[Array], Array], start: Array) -> Iterator[_Step]:
