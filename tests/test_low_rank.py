@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.completion_rival import Rival
 from benchmarks.workloads import PsdCompletion
+from cvxfw.solver.factor import by_lbfgs
 from tests.helpers import solve, variable
 from tests.models import draw
 
@@ -140,3 +141,14 @@ def test_the_rivals_of_the_benchmark_reach_our_values():
         real_work.in_a_ball(real_work.stars((60, 90), 2000), 6),
     ):
         assert solve(work.problem()).value == pytest.approx(work.rivals[0](), rel=1e-5)
+
+
+def test_steps_within_the_face_close_the_gap_sooner(monkeypatch):
+    def steps():
+        result = solve(real_work.WORKS["china"]().problem())
+        assert result.status == "optimal"
+        return len(result.refinement)
+
+    within = steps()
+    monkeypatch.setattr(by_lbfgs, "has_cheap_corner", lambda _: False)
+    assert within < 0.9 * steps()

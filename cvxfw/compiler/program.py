@@ -34,6 +34,7 @@ from cvxfw.model.objective import Objective
 from cvxfw.model.terms import Separable
 from cvxfw.operators.base import Operator
 from cvxfw.operators.combined import Combined, stack
+from cvxfw.reductions.nuclear import NuclearLift
 from cvxfw.threads import own_threads
 
 _NOT_SEMIDEFINITE = (
@@ -184,8 +185,11 @@ def _program(
         requirements += [own.moved(first + 1) for own in function.requirements]
         first += operators[-1].size
     constraining = stack(n, [*operators, constraints.operator])
+    operator = stack(n, [*objective.operators, constraining], cone.layout.partition)
+    if isinstance(cone.coning, NuclearLift):
+        operator.corner = cone.coning.height, n - cone.coning.height
     model = Model(
-        operator=stack(n, [*objective.operators, constraining], cone.layout.partition),
+        operator=operator,
         terms=objective.terms,
         is_complex=cone.layout.is_complex,
         trace=constraints.trace.trace,

@@ -53,6 +53,15 @@ class Face:
         """The size of G − level on each eigenvector of the image."""
         return np.hypot(row_norms(self.inside), row_norms(self.leaving.T))
 
+    @cached_property
+    def _gram(self) -> Array:
+        return dagger(self.leaving) @ self.leaving
+
+    @property
+    def coupling(self) -> float:
+        """The spectral norm of `leaving`."""
+        return max(float(np.linalg.eigvalsh(self._gram)[-1]), 0.0) ** 0.5
+
     def horizontal(self, direction: Array) -> Array:
         """`direction` without the part that only rotates the columns of Y."""
         roots = np.sqrt(self.weights)
@@ -65,7 +74,7 @@ class Face:
         if len(self.weights) == len(self.basis):
             return -float(np.linalg.eigvalsh(self.inside)[0])
         # One step of the fixed-point equation of the Schur complement, from the worst column.
-        gram, rates = dagger(self.leaving) @ self.leaving, self.inside.diagonal().real
+        gram, rates = self._gram, self.inside.diagonal().real
         roots = np.sqrt((rates - outside) ** 2 / 4 + gram.diagonal().real)
         distance = max(float((roots - (rates - outside) / 2).max()), outside)
         return -float(np.linalg.eigvalsh(self.inside - gram / (distance or np.inf))[0])

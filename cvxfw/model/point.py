@@ -77,9 +77,12 @@ class Point:
 
     def recombined(self, mix: Array) -> "Point":
         """The point with the factor Y @ mix, rescaled unless it is free. It reuses `prepared`."""
-        mix = mix if self.is_free else mix / norm(self.factor @ mix)
-        prepared = self.objective.operator.recombined(self.prepared, mix)
-        return Point.from_prepared(self.objective, self.factor @ mix, prepared, self.is_free)
+        factor = self.factor @ mix
+        if not self.is_free:
+            size = norm(factor)
+            mix, factor = mix / size, factor / size
+        prepared = self.objective.operator.recombined(self.prepared, mix, factor)
+        return Point.from_prepared(self.objective, factor, prepared, self.is_free)
 
     @classmethod
     def compressed(cls, objective: Objective, factor: Array) -> "Point":

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import autograd.numpy as anp
 import numpy as np
@@ -133,6 +133,10 @@ class Separable(Smooth):
         return lambda change: change * diagonal
 
     def row_loss(self) -> RowLoss:
+        return self._row_loss
+
+    @cached_property
+    def _row_loss(self) -> RowLoss:
         loss, offsets = self._loss, ZERO if self._offset is None else self._offset
         weights = self._weights if self._weights.strides[0] else self._weights[:1]
         kind = OTHER if getattr(loss, "shift", 0) else loss.kind

@@ -52,13 +52,16 @@ class Operator(ABC, Generic[Prepared]):
     size: int
     #: The diagonal blocks, if it reads nothing else.
     partition: Partition | None = None
+    #: The shape (h, w) of the block X[:h, h : h + w], if beside that it reads only the trace of the
+    #: first h + w rows.
+    corner: tuple[int, int] | None = None
 
     def prepare(self, factor: Array) -> Prepared:
         return cast(Prepared, factor)
 
-    def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
-        """The prepared form of Y @ mix from that of Y, without a pass over the data."""
-        return cast(Prepared, prepared @ mix)
+    def recombined(self, prepared: Prepared, mix: Array, factor: Array) -> Prepared:
+        """The prepared form of the `factor` Y @ mix from that of Y, with no pass over the data."""
+        return self.prepare(factor)
 
     @abstractmethod
     def pair(self, left: Prepared, right: Prepared) -> Array:

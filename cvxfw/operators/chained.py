@@ -108,8 +108,8 @@ class Chained(Operator[Prepared]):
     def prepare(self, factor: Array) -> Prepared:
         return self.source.prepare(factor)
 
-    def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
-        return self.source.recombined(prepared, mix)
+    def recombined(self, prepared: Prepared, mix: Array, factor: Array) -> Prepared:
+        return self.source.recombined(prepared, mix, factor)
 
     def pair(self, left: Prepared, right: Prepared) -> Array:
         return self.stage.forward(self.source.pair(left, right))

@@ -96,9 +96,9 @@ class Combined(Operator[_ByBlock]):
     def prepare(self, factor: Array) -> _ByBlock:
         return factor, [block.source.prepare(factor) for block in self.blocks]
 
-    def recombined(self, prepared: _ByBlock, mix: Array) -> _ByBlock:
+    def recombined(self, prepared: _ByBlock, mix: Array, factor: Array) -> _ByBlock:
         parts = zip(self.blocks, prepared[1], strict=True)
-        return prepared[0] @ mix, [block.source.recombined(own, mix) for block, own in parts]
+        return factor, [block.source.recombined(own, mix, factor) for block, own in parts]
 
     def pair(self, left: _ByBlock, right: _ByBlock) -> Array:
         parts = zip(self.blocks, left[1], right[1], strict=True)

@@ -23,9 +23,7 @@ def sweep(
 
     def share(start: int, stop: int) -> tuple[float, Array]:
         table = _table([real], 2, entries.LANES)
-        value = entries.sweep(
-            rows, cols, (start, stop), table, code, z, slope
-        )
+        value = entries.sweep(rows, cols, (start, stop), table, code, z, slope)
         return value, table[:, table.shape[1] // 2 :][:, : real.shape[1]]
 
     # Each thread has a total of its own, which must stay small beside its share of the data.

@@ -1,7 +1,8 @@
 """Single entries of X."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +16,11 @@ from cvxfw.threads import blocks, over_ranges
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
-#: The kernel is three to ten times as fast as NumPy, but loading it takes half a second in each
-#: process. From this many entries on, a few solves repay that.
+#: Loading the kernel takes half a second in each process. From this many entries on, a few solves
+#: repay that.
 LEAST_COMPILED = 2**13
+#: From these densities on, and in a box this small, dense products beat gathering rows of Y.
+_DENSE_BESIDE_KERNEL, _DENSE_BESIDE_NUMPY, _SMALL_BOX = 0.55, 1 / 12, 64**2
 
 
 class Entries(Operator[Array]):
@@ -30,19 +33,22 @@ class Entries(Operator[Array]):
         self.cols: Array = cols.astype(index_type, copy=False)
         self.phases = phases
         self._is_diagonal = self.size <= 4 * n and np.array_equal(rows, cols)
-        is_plain = phases is None and not self._is_diagonal
-        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= n * n / 3
-        # From these densities on, one BLAS product beats gathering rows of the factor.
-        self._is_dense = not self._is_compiled and (n <= 64 or self.size > n * n / 12)
+        #: The smallest block of X that holds all the entries, and its shape.
+        self._box = _span(rows), _span(cols)
+        self._shape = self._box[0].stop - self._box[0].start, self._box[1].stop - self._box[1].start
+        area, is_plain = prod(self._shape), phases is None and not self._is_diagonal
+        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * area
+        is_dense = area <= _SMALL_BOX or self.size > _DENSE_BESIDE_NUMPY * area
+        self._is_dense = is_dense and not self._is_compiled
 
     def pair(self, left: Array, right: Array) -> Array:
         if self._is_diagonal:
             return self._real_part(np.einsum("ij,ij->i", left, right.conj()).real[self.rows])
-        if self._is_dense:
-            product = left @ dagger(right)
-            return self.of_matrix(product if left is right else hermitian_part(product))
         if left is not right:
             left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
+        if self._is_dense:
+            product = left[self._box[0]] @ dagger(right[self._box[1]])
+            return self._real_part(product.take(self._in_box))
         if self._is_compiled:
             return compiled_entries.pair(self.rows, self.cols, left, right)
         return self._real_part(self._gather(left, right))
@@ -64,8 +70,8 @@ class Entries(Operator[Array]):
             diagonal = np.bincount(self.rows, self._phased(weights).real, self.n)[:, None]
             return lambda factor: diagonal * factor
         if self._is_dense:
-            matrix = self.matrix(weights)
-            return lambda factor: matrix @ factor
+            block = scatter_add(self._in_box, self._phased(weights), prod(self._shape))
+            return partial(self._hermitian_product, block.reshape(self._shape))
         if self._is_compiled:
             loss, (rows, cols) = RowLoss(LINEAR, weights), (self.rows, self.cols)
             return lambda factor: compiled_entries.sweep(
@@ -144,7 +150,7 @@ class Entries(Operator[Array]):
 
     def product_cost(self, columns: int) -> float:
         if self._is_dense:
-            return self.matrix_cost() + self.n**2 * columns
+            return 40.0 * self.size + prod(self._shape) * (40.0 + columns)
         return self.size * (
             (40.0 + 6 * columns) if self.is_fused(columns) else (60.0 + 20 * columns)
         )
@@ -154,6 +160,14 @@ class Entries(Operator[Array]):
 
     def describe(self) -> str:
         return counted(self.size, "entry", "entries")
+
+    def _hermitian_product(self, block: Array, factor: Array) -> Array:
+        """With the Hermitian part of the matrix that has the `block` in the box."""
+        (rows, cols), result = self._box, np.zeros(factor.shape, np.result_type(block, factor))
+        np.matmul(block, factor[cols], out=result[rows])
+        result[cols] += dagger(block) @ factor[rows]
+        result /= 2
+        return result
 
     def _gather(self, left: Array, right: Array) -> Array:
         result = np.empty(self.size, np.result_type(left, right))
@@ -186,9 +200,18 @@ class Entries(Operator[Array]):
         return self.rows.astype(np.int64) * self.n + self.cols
 
     @cached_property
+    def _in_box(self) -> Array:
+        rows, cols = self.rows - self._box[0].start, self.cols - self._box[1].start
+        return rows.astype(np.int64) * self._shape[1] + cols
+
+    @cached_property
     def _pattern(self) -> tuple[Array | None, Array, Array]:
         """The order that sorts the entries by row, and the CSR pattern in that order."""
         counts = np.bincount(self.rows, minlength=self.n)
         pointers = np.concatenate([[0], np.cumsum(counts)]).astype(self.cols.dtype)
         order = compiled_entries.row_order(self.rows, self.n)
         return order, self.cols if order is None else self.cols[order], pointers
+
+
+def _span(index: Array) -> slice:
+    return slice(int(index.min()), int(index.max()) + 1) if index.size else slice(0, 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -32,7 +33,7 @@ class RowLoss:
     scales: Array = field(default_factory=lambda: ONE)
     constant: float = 0.0
 
-    @property
+    @cached_property
     def code(self) -> Code:
         arrays = (read_only(own, float) for own in (self.scales, self.weights, self.offsets))
         return (self.kind, float(self.parameter), float(self.constant), *arrays)  # type: ignore[return-value]
@@ -71,4 +72,4 @@ def read_only(array: Array, dtype: type | None = None) -> Array:
 def only_loss(terms: Sequence[Summand], scales: Array) -> RowLoss | None:
     """The terms as one loss of unscaled rows, if they are one."""
     loss = terms[0].row_loss() if len(terms) == 1 else None
-    return loss and replace(loss, scales=scales)
+    return loss if loss is None or scales is loss.scales else replace(loss, scales=scales)

@@ -25,8 +25,8 @@ class InnerProduct(Operator[Pair]):
     def prepare(self, factor: Array) -> Pair:
         return factor, self._cost @ factor if self._diagonal is None else self._diagonal * factor
 
-    def recombined(self, prepared: Pair, mix: Array) -> Pair:
-        return prepared[0] @ mix, prepared[1] @ mix
+    def recombined(self, prepared: Pair, mix: Array, factor: Array) -> Pair:
+        return (factor, prepared[1] @ mix) if self._diagonal is None else self.prepare(factor)
 
     def pair(self, left: Pair, right: Pair) -> Array:
         return np.array([inner(left[0], right[1])])

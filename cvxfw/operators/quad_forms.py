@@ -24,7 +24,7 @@ class QuadForms(Operator[Array]):
     def prepare(self, factor: Array) -> Array:
         return self._rows.project(factor)
 
-    def recombined(self, prepared: Array, mix: Array) -> Array:
+    def recombined(self, prepared: Array, mix: Array, factor: Array) -> Array:
         return mix.T @ prepared
 
     def pair(self, left: Array, right: Array) -> Array:
@@ -119,7 +119,7 @@ class BilinearForms(Operator[Pair]):
     def prepare(self, factor: Array) -> Pair:
         return self._left.project(factor), self._right.project(factor)
 
-    def recombined(self, prepared: Pair, mix: Array) -> Pair:
+    def recombined(self, prepared: Pair, mix: Array, factor: Array) -> Pair:
         return mix.T @ prepared[0], mix.T @ prepared[1]
 
     def pair(self, left: Pair, right: Pair) -> Array:

@@ -18,6 +18,10 @@ class FactorMap(Protocol):
     @property
     def n(self) -> int: ...
 
+    @property
+    def is_scalar(self) -> bool:
+        """Whether X is a multiple of the leading block of Z."""
+
     def expand(self, factor: Array) -> Array:
         """E Y."""
 
@@ -44,12 +48,13 @@ class Substituted(Operator[Prepared]):
         self._source, self._change, self._is_complex = source, change, is_complex
         self.n, self.size = change.n, source.size
         self.partition = source.partition and change.partition_of(source.partition)
+        self.corner = source.corner if change.is_scalar else None
 
     def prepare(self, factor: Array) -> Prepared:
         return self._source.prepare(self._change.expand(factor))
 
-    def recombined(self, prepared: Prepared, mix: Array) -> Prepared:
-        return self._source.recombined(prepared, mix)
+    def recombined(self, prepared: Prepared, mix: Array, factor: Array) -> Prepared:
+        return self._source.recombined(prepared, mix, self._change.expand(factor))
 
     def pair(self, left: Prepared, right: Prepared) -> Array:
         return self._source.pair(left, right)

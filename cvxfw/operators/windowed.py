@@ -17,6 +17,7 @@ class _Window:
 
     n: int
     span: slice
+    is_scalar = False
 
     def expand(self, factor: Array) -> Array:
         return factor[self.span]

@@ -167,7 +167,7 @@ def _step(model: Model, trial: _Trial, basis: Array, change: Array, is_late: Clo
 
     def backward(flat: Array) -> Array:
         mix = hermitian_part(unpack(flat, change.shape, model.is_complex))
-        return relative(operator.pair(prepared, operator.recombined(prepared, mix)))
+        return relative(operator.pair(prepared, operator.recombined(prepared, mix, basis @ mix)))
 
     return least_squares(forward, backward, operator.size, pack(change.astype(dtype)), is_late)
 

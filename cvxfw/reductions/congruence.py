@@ -24,6 +24,7 @@ class Congruence:
     is_face: bool = False
     #: The blocks of Z on a face. A square T keeps those of X.
     partition: Partition | None = None
+    is_scalar = False
 
     @property
     def n(self) -> int:
@@ -82,6 +83,8 @@ class Congruence:
 
 class _Unchanged(Congruence):
     """T = I, which costs nothing."""
+
+    is_scalar = True
 
     def apply(self, model: Model) -> Model:
         return model

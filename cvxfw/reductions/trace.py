@@ -27,6 +27,7 @@ class UnitTrace:
     order: int
     total: float
     has_slack: bool
+    is_scalar = True
 
     @property
     def n(self) -> int:

@@ -34,8 +34,10 @@ class MultiplierTuning:
     patience: int = 30
     progress: float = 0.9
     #: Surplus columns shrink only as fast as the violation. At the end, the answer is tried without
-    #: those whose share of the trace is below this many times the tolerance.
+    #: those whose share of the trace is below this many times the tolerance. The penalty is then
+    #: multiplied, so that the constraints hold without them.
     light: float = 10.0
+    light_penalty: float = 100.0
     #: Where no bound on the trace holds a large X back, the first penalty is this many times the
     #: usual. On exact completion, a third of it takes half as many rounds again.
     open_penalty: float = 3.0
@@ -104,8 +106,10 @@ def minimise_with_multipliers(
         is_cramped = may_leave and accuracy.is_cramped(point)
         if excess <= 1 or is_cramped or fruitless >= TUNING.patience:
             if excess <= 1 and settings.refine and not (is_direct or has_blocks):
-                least = TUNING.light * accuracy.feasibility
-                narrower = without_light_columns(point, least, figures.tolerance, settings)
+                stiff = TUNING.light_penalty * penalty
+                terms = Lagrangian(accuracy, multipliers, stiff, references(point), point.z).terms
+                least, needed = TUNING.light * accuracy.feasibility, figures.tolerance
+                narrower = without_light_columns(point, terms, least, needed, settings)
                 outcome = replace(outcome, narrower=narrower)
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 

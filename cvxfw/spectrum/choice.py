@@ -13,6 +13,7 @@ from cvxfw.model.terms import Separable
 from cvxfw.operators.base import Operator
 from cvxfw.spectrum.blocks import BlockGradient, affordable_blocks
 from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
+from cvxfw.spectrum.corner import CornerGradient
 from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
 from cvxfw.spectrum.implicit import ImplicitGradient
 from cvxfw.spectrum.krylov import Krylov
@@ -28,8 +29,28 @@ def dense_cost(objective: Objective) -> float:
     if not fits_densely((4, n, n), objective.is_complex):
         return np.inf
     eigenvalues = (4 if objective.is_complex else 1.5) * n**3
-    product = operator.times_cost(RUNS) + TUNING.product_overhead + TUNING.row_overhead * n
-    return (operator.matrix_cost() + eigenvalues) / product
+    return (operator.matrix_cost() + eigenvalues) / _product_cost(objective)
+
+
+def corner_cost(objective: Objective, rank: int | None = None) -> float:
+    """The same for the Gram matrix of a nuclear lift; with a `rank`, for its eigenvectors too."""
+    corner, n = objective.operator.corner, objective.n
+    if corner is None or not fits_densely((4, n, min(corner)), objective.is_complex):
+        return np.inf
+    order = max(min(corner) - (rank or 0), 0)
+    arithmetic = order**2 * (max(corner) / 2 + (1.5 if rank is None else 4.0) * order)
+    arithmetic *= 3 if objective.is_complex else 1
+    return (objective.operator.times_cost(order) + arithmetic) / _product_cost(objective)
+
+
+def has_cheap_corner(objective: Objective, products: float = TUNING.refined_products) -> bool:
+    """Whether a nuclear lift's Gram matrix is the cheapest way to bound the gap."""
+    return objective.n > TUNING.always_dense and corner_cost(objective) <= products
+
+
+def _product_cost(objective: Objective) -> float:
+    overhead = TUNING.product_overhead + TUNING.row_overhead * objective.n
+    return objective.operator.times_cost(RUNS) + overhead
 
 
 def _is_dense(objective: Objective, products: float) -> bool:
@@ -43,6 +64,8 @@ def gradient_at(
     objective = point.objective
     if objective.n > TUNING.always_dense and (partition := affordable_blocks(objective)):
         return BlockGradient(point, partition, rng, is_exact)
+    if has_cheap_corner(objective, products):
+        return CornerGradient(point, rng, is_exact, is_late)
     if not _is_dense(objective, products):
         return ImplicitGradient(point, rng, is_exact, is_late)
     is_dear = objective.operator.matrix_cost() > max(

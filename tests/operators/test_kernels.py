@@ -94,6 +94,7 @@ def test_a_pass_over_entries_matches_numpy(always_compiled, is_complex):
     for columns, loss in enumerate(2 * LOSSES, 1):
         i, j = rng.integers(n, size=(2, rng.integers(20, 200)))
         i[:6], j[:3] = i[0], i[0]
+        i[6:] = np.sort(i[6:] // 8 * 8) if columns % 2 else i[6:]
         units = np.einsum("ki,kj->kij", np.eye(n)[i], np.eye(n)[j])
         factor = gaussian(rng, (n, columns), is_complex)
         check_pass(entries.Entries(n, i, j), (units + units.mT) / 2, factor, loss, rng)

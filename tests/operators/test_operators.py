@@ -50,6 +50,10 @@ def cases(rng):
         ),
         "entries": (Entries(80, rows, cols, phases), lambda X: (phases * X[rows, cols]).real),
         "entries_dense": (Entries(6, rows % 6, cols % 6), lambda X: X[rows % 6, cols % 6].real),
+        "entries_in_a_box": (
+            Entries(9, rows % 4 + 1, cols % 5 + 3, phases),
+            lambda X: (phases * X[rows % 4 + 1, cols % 5 + 3]).real,
+        ),
         "diagonal": (Entries(80, rows, rows, phases), lambda X: (phases * X[rows, rows]).real),
         "inner": (InnerProduct(cost), lambda X: [np.trace(cost @ X).real]),
         "product": (

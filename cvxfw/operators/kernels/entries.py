@@ -114,7 +114,14 @@ def _four(cols: Array, k: int, width: int) -> tuple[int, int, int, int]:
 
 @inlined
 def _swept(
-    rows: Array, cols: Array, span: Span, table: Array, code: Code, z: Array, slope: Array, count: int
+    rows: Array,
+    cols: Array,
+    span: Span,
+    table: Array,
+    code: Code,
+    z: Array,
+    slope: Array,
+    count: int,
 ) -> float:
     (k, stop), width, value = span, 2 * LANES * count, 0.0
     is_measured = len(z) > 0 or code[0] != LINEAR

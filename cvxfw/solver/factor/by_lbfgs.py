@@ -14,6 +14,7 @@ from cvxfw.solver.factor.stepper import Look
 from cvxfw.solver.factor.task import EIGH_COST, Refined, Standing, Task, step_cost
 from cvxfw.solver.factor.tuning import TUNING
 from cvxfw.solver.settings import Target
+from cvxfw.spectrum.choice import has_cheap_corner
 
 
 @dataclass
@@ -117,10 +118,18 @@ class ByLbfgs:
         gap, needed = task.face_gap(look.face), target.needed(point)
         if target.is_exact_fit(point):
             return Standing(point.value, needed, 0.0, is_last=True, is_exact_fit=True)
-        excess = gap / max(task.margin * needed, 1e-300)
+        aim, stepper = max(task.margin * needed, 1e-300), self._ranks.stepper
+        excess, is_in_face = gap / aim, False
         if (allowed := target.allowed_error(point)) < np.inf:
-            error = self._ranks.stepper.promised_fall(point)
+            error = stepper.promised_fall(point)
             excess = max(excess, (max(error, 0.0) / max(allowed, 1e-300)) ** 0.5)
+        elif stepper.can_keep_face and excess > 1 and has_cheap_corner(point.objective):
+            rest = task.least_gap(look.face) / (TUNING.left_by_face[stepper.is_in_face] * aim)
+            is_in_face = rest <= 1
+            excess = excess if is_in_face else min(excess, rest)
+        if is_in_face != stepper.is_in_face:
+            pace.worst = 0, -np.inf
+        stepper.keep_face(point, is_in_face)
         left = pace.steps_left(self._steps, excess)
         return Standing(gap, needed, left, is_last=left == 0 and not target.needs_bound(point))
 

@@ -65,7 +65,8 @@ def measured_metric(face: Face) -> Metric:
     if not objective.is_separable:
         signs = private_rng().choice([-1.0, 1.0], operator.size)
     curvatures = np.nan_to_num(np.abs(objective.hessian(point.z)(signs)), False, posinf=0.0)
-    prepared = operator.recombined(point.prepared, face.rotation)
+    rotated = point.factor @ face.rotation
+    prepared = operator.recombined(point.prepared, face.rotation, rotated)
     # A real row feels only one of the two parts of a complex move.
     multiple = 1.0 if objective.is_complex else 2.0
     if objective.is_spectral:
@@ -73,7 +74,7 @@ def measured_metric(face: Face) -> Metric:
         model = probed(lambda weights: operator.adjoint(weights)(prepared), curvatures)
         beta = multiple * model.diagonal.mean(axis=0) / face.weights
         return Metric(np.broadcast_to(beta, point.factor.shape), profile=Profile(face))
-    model = operator.gauss_newton(point.factor @ face.rotation, prepared, curvatures)
+    model = operator.gauss_newton(rotated, prepared, curvatures)
     if operator.partition is not None:
         sums = model.diagonal.sum(axis=1)
         sums += 0 if model.left is None else model.left.diagonal().real

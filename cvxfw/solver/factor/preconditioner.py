@@ -9,6 +9,8 @@ below γ, and the gap is most sensitive to just these moves. They get a correcti
 the coarse space of a two-level Schwarz method does.
 """
 
+from copy import copy
+
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, norm
@@ -57,6 +59,7 @@ class Preconditioner:
         outward, within, already, stiffest = (
             self._unit / np.maximum(each, floor) for each in (outward, within, already, stiffest)
         )
+        self._alone = within[:rank]
         # The limit keeps the whole positive definite.
         within = np.maximum(within - already, -stiffest)
         self._rotation, self._coarse = face.rotation.astype(dtype, copy=False), coarse
@@ -80,6 +83,13 @@ class Preconditioner:
         rotated *= self._outward
         rotated += shared_product(self._coarse, inside)
         return shared_product(rotated, self._back)
+
+    def in_face(self) -> "Preconditioner":
+        """The coarse correction alone, whose moves keep the image of X."""
+        other, rank = copy(self), len(self._alone)
+        other._coarse, other._restriction = self._coarse[:, :rank], self._restriction[:rank]
+        other._outward, other._within = np.float32(0), self._alone.astype(self._within.dtype)
+        return other
 
     def on_columns(self) -> tuple[Array, Array]:
         """The model as one matrix for all rows, and the inverse of that."""

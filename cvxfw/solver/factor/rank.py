@@ -9,11 +9,14 @@ from cvxfw.records import Step
 from cvxfw.solver.factor.metric import Metric
 from cvxfw.solver.factor.preconditioner import Ritz
 from cvxfw.solver.factor.tuning import TUNING
-from cvxfw.solver.growth import LEAST_SHARE, ROUGH, towards
+from cvxfw.solver.growth import LEAST_GROWTH, LEAST_SHARE, ROUGH, towards
 from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import Move
+from cvxfw.spectrum.choice import corner_cost
+from cvxfw.spectrum.corner import lowest_of_corner
 from cvxfw.spectrum.gradient import DenseGradient, lowest_eigenpairs, shifted_product
 from cvxfw.spectrum.krylov import Krylov
+from cvxfw.spectrum.lanczos import RUNS
 from cvxfw.spectrum.tuning import TUNING as SPECTRUM
 
 #: The Krylov space is looked at after every so many products, since that takes its eigenvalues.
@@ -63,38 +66,54 @@ def drop_to(point: Point, change: float, count: int) -> Move:
 
 
 def lowest_outside(
-    face: Face, metric: Metric, known: Ritz | None, count: int, width: int, rng: np.random.Generator
+    face: Face, metric: Metric, known: Ritz | None, added: int, rng: np.random.Generator
 ) -> Ritz:
-    """Ritz pairs of G less the trace's multiplier outside the image, in the metric's basis.
+    """The lowest Ritz pairs of G less the trace's multiplier, outside the image.
 
-    The Krylov space has blocks of `width` columns, and grows until it is clear how many of the
-    first `count` values are negative.
+    They are enough to triple the rank, and to leave some over. The last growth `added` columns.
     """
-    point, shift, times = face.point, face.price - face.point.level, shifted_product(face.point)
-    image, depth = face.basis[:, : face.rank], TUNING.krylov_depth
-    if len(image) <= SPECTRUM.always_dense and metric.whitening is None and face.rank < len(image):
-        # The whole space costs no more, and its vectors keep any symmetry of the problem.
-        wanted = min(count + TUNING.kept_outside, len(image) - face.rank)
-        values, vectors = lowest_eigenpairs(DenseGradient(point).deflated(image), wanted)
-        return values - face.price, vectors
+    point, image = face.point, face.basis[:, : face.rank]
+    count = most_added(face.rank) + TUNING.kept_outside
+    width, depth = max(added // 3, LEAST_GROWTH), TUNING.krylov_depth
+    # While the rank climbs, the first products of a Krylov space show enough.
+    products = width / RUNS * (_STRIDE if 2 * added >= face.rank else depth)
     if metric.whitening is not None:
         # In that basis the gradient was diagonal, with its lowest entries first.
-        seeds, depth = np.eye(len(image), count + face.rank, dtype=image.dtype), 2
+        seeds = np.eye(len(image), max(face.rank, LEAST_GROWTH) + face.rank, dtype=image.dtype)
+        return _by_krylov(face, metric, seeds, 2, count)
+    if face.rank < len(image) <= SPECTRUM.always_dense:
+        # The whole space costs no more, and its vectors keep any symmetry of the problem.
+        deflated = DenseGradient(point).deflated(image)
+        values, vectors = lowest_eigenpairs(deflated, min(count, len(image) - face.rank))
+    elif corner_cost(point.objective, face.rank) <= products:
+        values, vectors = lowest_of_corner(point, image, count)
     else:
-        warm = image[:, :0] if known is None else known[1][:, : 3 * width // 4]
+        warm = image[:, :0] if known is None else known[1][:, : width - width // 4]
         fresh = gaussian(rng, (len(image), width - warm.shape[1]), point.objective.is_complex)
-        seeds = np.hstack([warm, fresh])
+        return _by_krylov(face, metric, np.hstack([warm, fresh]), depth, count)
+    return values - face.price, vectors
+
+
+def most_added(rank: int) -> int:
+    return max(2 * rank, LEAST_GROWTH)
+
+
+def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int) -> Ritz:
+    """In the metric's basis. The space grows until it shows enough negative values to double the
+    rank, or shows that it lacks none."""
+    shift, times = face.price - face.point.level, shifted_product(face.point)
 
     def whitened(vectors: Array) -> Array:
         moves = metric.pushed(vectors)
         return metric.pulled(times(moves) - shift * moves if shift else times(moves))
 
-    space = Krylov(whitened, seeds, image, depth)
+    space = Krylov(whitened, seeds, face.basis[:, : face.rank], depth)
     for done in range(0, depth, _STRIDE):
         values = space.advance(min(_STRIDE, depth - done)).values
-        if not values.size or (values < 0).sum() >= count or space.lacks_no_negative():
+        is_enough = (values < 0).sum() >= max(face.rank, LEAST_GROWTH)
+        if not values.size or is_enough or space.lacks_no_negative():
             break
-    count += TUNING.kept_outside
+    count = min(count, int((space.values < 0).sum()) + TUNING.kept_outside)
     return space.values[:count], metric.pushed(space.vectors(count))
 
 

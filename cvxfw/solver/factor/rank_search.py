@@ -12,11 +12,17 @@ from cvxfw.model.face import Face
 from cvxfw.model.point import Point
 from cvxfw.operators.partition import Partition
 from cvxfw.solver.factor.metric import Metric
-from cvxfw.solver.factor.rank import drop_to, due_drop, lowest_outside, surplus, widening
+from cvxfw.solver.factor.rank import (
+    drop_to,
+    due_drop,
+    lowest_outside,
+    most_added,
+    surplus,
+    widening,
+)
 from cvxfw.solver.factor.stepper import Look, Stepper
 from cvxfw.solver.factor.task import EIGH_COST, Standing, Task, step_cost
 from cvxfw.solver.factor.tuning import TUNING
-from cvxfw.solver.growth import LEAST_GROWTH
 from cvxfw.solver.moves import Move
 from cvxfw.spectrum.blocks import BlockGradient, affordable_blocks
 
@@ -101,9 +107,8 @@ class RankSearch:
         """`error` is the gap below which the gradient's eigenvalues mean nothing yet."""
         stepper, radius = self.stepper, task.radius(face.point)
         metric = stepper.metric if stepper.metric and face.rank else Metric(np.zeros(0))
-        count, width = max(face.rank, LEAST_GROWTH), max(self._added // 3, LEAST_GROWTH)
-        rng = task.settings.rng
-        values, vectors = lowest_outside(face, metric, stepper.outside, count, width, rng)
+        count, rng = most_added(face.rank), task.settings.rng
+        values, vectors = lowest_outside(face, metric, stepper.outside, self._added, rng)
         lowest = radius * (values / row_norms(vectors.T) ** 2).min(initial=np.inf)
         self._is_complete, self._added, move = lowest > TUNING.clearance * error, 0, None
         if -lowest > error:

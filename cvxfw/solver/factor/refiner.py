@@ -1,10 +1,11 @@
 """Runs refinement until the face is solved, choosing its method by cost."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 
 from cvxfw.model.face import Face
 from cvxfw.model.point import Point
+from cvxfw.model.terms import Term
 from cvxfw.solver.events import Descent
 from cvxfw.solver.factor.by_lbfgs import ByLbfgs
 from cvxfw.solver.factor.by_newton import by_newton
@@ -66,13 +67,13 @@ def refined(point: Point, needed: float, settings: Settings) -> Point:
 
 
 def without_light_columns(
-    point: Point, least: float, needed: float, settings: Settings
+    point: Point, terms: Sequence[Term], least: float, needed: float, settings: Settings
 ) -> Point | None:
-    """The point refined without the weights below the share `least`; None if it has none."""
+    """The point refined for the `terms` without its weights below the share `least`, if any."""
     point = settings.ball.without_slack(point) if settings.ball else point
     face = Face(point)
     is_kept = face.weights >= least * face.weights.sum()
     if is_kept.all() or not is_kept.any():
         return None
-    cut = point.recombined(face.rotation[:, is_kept])
+    cut = point.recombined(face.rotation[:, is_kept]).under(terms)
     return refined(cut, needed, settings) if cut.is_finite else None

@@ -35,6 +35,9 @@ class Stepper:
         self._manifold: Manifold | None = None
         self._memory: Lbfgs | None = None
         self._factor: Array | None = None
+        #: Whether the steps keep the image of X, and the preconditioner if they can.
+        self.is_in_face = False
+        self._precondition: Preconditioner | None = None
 
     def forget(self) -> None:
         """For an objective with another curvature."""
@@ -42,7 +45,7 @@ class Stepper:
 
     def is_at(self, point: Point) -> bool:
         """Whether it can step from there without a look."""
-        return self._factor is point.factor and self.is_lasting
+        return self._factor is point.factor and self.is_lasting and not self.is_in_face
 
     @property
     def is_lasting(self) -> bool:
@@ -59,6 +62,18 @@ class Stepper:
         shift = self._manifold.shift(point)
         is_level = look.face is look.whitened and abs(shift) < look.face.pulls.min()
         return look if is_level else self._renewed(point, shift)
+
+    @property
+    def can_keep_face(self) -> bool:
+        return self._precondition is not None
+
+    def keep_face(self, point: Point, is_in_face: bool) -> None:
+        """After a look: whether the steps until the next one keep the image of X."""
+        if is_in_face != self.is_in_face:
+            self.is_in_face, self._memory = is_in_face, None
+        if is_in_face:
+            assert self._precondition is not None
+            self._manifold = Manifold(point, self._precondition.in_face(), self.is_bounded)
 
     def step(self, point: Point) -> Point | None:
         """None if f does not fall."""
@@ -88,6 +103,8 @@ class Stepper:
         metric = self.metric = self.metric.at_rank(point.rank)
         whitened = face if metric.whitening is None else Face(point, shift, metric.whitening)
         precondition = Preconditioner(whitened, metric, self.outside if whitened is face else None)
+        is_plain = not (metric.stiff or metric.blocks) and point.rank < point.objective.n
+        self._precondition = precondition if is_plain else None
         if metric.stiff is None:
             self._manifold = Manifold(point, metric.blocks or precondition, self.is_bounded)
         else:

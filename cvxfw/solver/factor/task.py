@@ -33,6 +33,11 @@ class Task:
         deficit = face.gap_if(outside)
         return max(own + radius * (max(deficit, 0.0) if point.is_free else deficit), 1e-300)
 
+    def least_gap(self, face: Face) -> float:
+        """About the gap that steps within the face would leave. It is of second order."""
+        outside, coupling = TUNING.outside_share * face.mean_outside, face.coupling
+        return self.radius(face.point) * coupling**2 / (max(outside, coupling) or 1.0)
+
 
 @dataclass(frozen=True)
 class Standing:

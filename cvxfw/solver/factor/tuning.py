@@ -26,6 +26,8 @@ class RefinementTuning:
     near_miss: float = 100.0
     #: The estimate of the gap takes this share of their mean for the eigenvalues outside the face.
     outside_share: float = 0.25
+    #: Steps keep the face once it can leave only the first share of the aim, until the second.
+    left_by_face: tuple[float, float] = (0.5, 0.9)
     #: Newton steps stop at this share of a gap that the face cannot close.
     open_gap_share: float = 0.06
     most_newton_steps: int = 50
