@@ -74,9 +74,10 @@ def lowest_outside(
     """
     point, image = face.point, face.basis[:, : face.rank]
     count = most_added(face.rank) + TUNING.kept_outside
-    width, depth = max(added // 3, LEAST_GROWTH), TUNING.krylov_depth
-    # While the rank climbs, the first products of a Krylov space show enough.
-    products = width / RUNS * (_STRIDE if 2 * added >= face.rank else depth)
+    # While the rank climbs, the first products of a wide Krylov space show enough.
+    is_climbing, depth = 2 * added >= face.rank, TUNING.krylov_depth
+    width = max(added // _STRIDE, LEAST_GROWTH if added or known is None else RUNS)
+    products = width / RUNS * (_STRIDE if is_climbing else depth)
     if metric.whitening is not None:
         # In that basis the gradient was diagonal, with its lowest entries first.
         seeds = np.eye(len(image), max(face.rank, LEAST_GROWTH) + face.rank, dtype=image.dtype)
