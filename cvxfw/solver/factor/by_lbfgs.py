@@ -1,4 +1,8 @@
-"""Refinement by preconditioned L-BFGS, with a look now and then at the gap and at the rank."""
+"""Refinement by preconditioned L-BFGS, with a look now and then at the gap and at the rank.
+
+The gap is of first order in the gradient inside the face of X, and of second order in the rest.
+Moves within the face form a smaller problem of better condition, so the last steps keep the face.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
@@ -123,12 +127,13 @@ class ByLbfgs:
         if (allowed := target.allowed_error(point)) < np.inf:
             error = stepper.promised_fall(point)
             excess = max(excess, (max(error, 0.0) / max(allowed, 1e-300)) ** 0.5)
-        elif stepper.can_keep_face and excess > 1 and has_cheap_corner(point.objective):
-            rest = task.least_gap(look.face) / (TUNING.left_by_face[stepper.is_in_face] * aim)
-            is_in_face = rest <= 1
-            excess = excess if is_in_face else min(excess, rest)
+        elif excess > 1 and stepper.can_keep_face and has_cheap_corner(point.objective):
+            # Lanczos would need as much more work for such a point as these steps save.
+            outside = task.least_gap(look.face) / (TUNING.left_by_face * aim)
+            is_in_face = outside <= 1
+            excess = excess if is_in_face else min(excess, outside)
         if is_in_face != stepper.is_in_face:
-            pace.worst = 0, -np.inf
+            pace.worst = _Pace.worst
         stepper.keep_face(point, is_in_face)
         left = pace.steps_left(self._steps, excess)
         return Standing(gap, needed, left, is_last=left == 0 and not target.needs_bound(point))

@@ -26,8 +26,8 @@ class RefinementTuning:
     near_miss: float = 100.0
     #: The estimate of the gap takes this share of their mean for the eigenvalues outside the face.
     outside_share: float = 0.25
-    #: Steps keep the face once it can leave only the first share of the aim, until the second.
-    left_by_face: tuple[float, float] = (0.5, 0.9)
+    #: Steps keep the face while what that leaves of the gap is below this share of the aim.
+    left_by_face: float = 0.8
     #: Newton steps stop at this share of a gap that the face cannot close.
     open_gap_share: float = 0.06
     most_newton_steps: int = 50
@@ -67,7 +67,7 @@ class RefinementTuning:
     #: Below this relative change of f, rates are consulted, which takes a product.
     unresolved: float = 1e-10
     #: The pairs that L-BFGS keeps: more where a product costs ten times as much as they do.
-    pairs: tuple[int, int] = (8, 40)
+    pairs: tuple[int, int] = (6, 40)
     #: From this rank on, the preconditioner's products outweigh a conversion to single precision.
     least_single: int = 16
     #: Below this, an eigenvalue of a curvature matrix with unit diagonal is rounding.
