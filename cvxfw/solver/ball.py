@@ -3,8 +3,8 @@
 Algorithm 1 needs a fixed trace, so there a last row of the factor takes up what is spare. Descent
 has no such slack: the factor moves freely until it meets the bound, and on the sphere from then on.
 
-An objective that is bounded below needs no bound at all. Algorithm 1 then works within the bound
-that the point's own value implies, which is the one that the certificate uses.
+A sum of misfits, with or without a penalty on the trace, needs no bound at all. Algorithm 1 then
+works within the bound that the point itself implies, which is the one that the certificate uses.
 """
 
 from dataclasses import dataclass, replace

@@ -33,9 +33,12 @@ def dense_cost(objective: Objective) -> float:
 
 
 def corner_cost(objective: Objective, rank: int | None = None) -> float:
-    """The same for the Gram matrix of a nuclear lift; with a `rank`, for its eigenvectors too."""
-    corner, n = objective.operator.corner, objective.n
-    if corner is None or not fits_densely((4, n, min(corner)), objective.is_complex):
+    """The same for the Gram matrix of a nuclear lift; with a `rank`, for its eigenvectors too.
+
+    Those are for the complement of an image of that rank.
+    """
+    corner = objective.operator.corner
+    if corner is None or corner[0] * corner[1] > TUNING.largest_corner:
         return np.inf
     order = max(min(corner) - (rank or 0), 0)
     arithmetic = order**2 * (max(corner) / 2 + (1.5 if rank is None else 4.0) * order)

@@ -17,6 +17,8 @@ from cvxfw.spectrum.implicit import ImplicitGradient
 
 
 class CornerGradient(ImplicitGradient):
+    """The bound is exact. The steps of Algorithm 1 start from the exact eigenvectors."""
+
     def bound_gap(self, needed: float) -> GapBound:
         objective = self.point.objective
         short, long = sides(objective)
@@ -47,6 +49,7 @@ def lowest_of_corner(point: Point, image: Array, count: int) -> tuple[Array, Arr
     outside = np.linalg.qr(image[short], mode="complete")[0][:, image.shape[1] :]
     diagonal, block = _blocks(point, outside)
     own = image[long]
+    # The image has unit columns, of which this side may lack some.
     gram = dagger(own) @ own + SINGLE_ROUNDING * np.eye(own.shape[1])
     block -= own @ np.linalg.solve(gram, dagger(own) @ block)
     squares, mix = (each[..., ::-1][..., :count] for each in np.linalg.eigh(dagger(block) @ block))

@@ -9,6 +9,8 @@ class SpectrumTuning:
     always_dense: int = 150
     #: The blocks of several variables are formed side by side, up to this many numbers.
     largest_blocks: float = 2e7
+    #: The corner of a nuclear lift is formed up to this many numbers, since that takes ten copies.
+    largest_corner: float = 4e6
     #: What the interpreter adds to one Lanczos step, in multiply-adds: in all, and for each row.
     product_overhead: float = 3e6
     row_overhead: float = 400.0

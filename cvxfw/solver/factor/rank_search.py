@@ -1,7 +1,7 @@
 """When refinement stops for a step that changes the rank.
 
 Descent at too low a rank is slow and wasted, so the rank is checked a few steps after each change,
-and doubled while directions are missing. Surplus columns leave by drop steps. Without noise they
+and up to tripled while directions are missing. Surplus columns leave by drop steps. Without noise they
 shrink only sublinearly, and so a fit that is on its way to being exact is tried without them.
 """
 
