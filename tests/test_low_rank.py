@@ -152,3 +152,26 @@ def test_steps_within_the_face_close_the_gap_sooner(monkeypatch):
     within = steps()
     monkeypatch.setattr(by_lbfgs, "has_cheap_corner", lambda _: False)
     assert within < 0.9 * steps()
+
+
+@pytest.mark.parametrize(("decades", "is_complex"), [(3, False), (4, False), (3, True)])
+def test_a_wide_spectrum_under_a_small_penalty_takes_few_steps(decades, is_complex):
+    rng, weight = np.random.default_rng(0), 10.0 ** (1 - decades)
+    left, _, right = np.linalg.svd(draw(rng, 200, 150, complex=is_complex), full_matrices=False)
+    singular, M = np.logspace(decades, -decades, 150), cp.Variable((200, 150), complex=is_complex)
+    misfit = cp.sum_squares(M - left * singular @ right)
+    result = solve(cp.Problem(cp.Minimize(misfit + weight * cp.normNuc(M))))
+    kept = np.maximum(singular - weight / 2, 0)
+    assert (result.status, result.rank) == ("optimal", np.count_nonzero(kept))
+    assert result.value == pytest.approx(((singular - kept) ** 2 + weight * kept).sum(), rel=1e-6)
+    assert len(result.refinement) < 200
+
+
+@pytest.mark.parametrize("radius", [2e3, 1e5])
+def test_the_rank_of_an_exact_fit_in_a_loose_ball_counts_no_rounding_error(radius):
+    rng, M = np.random.default_rng(0), cp.Variable((120, 80))
+    samples = real_work.some_of(draw(rng, 120, 4) @ draw(rng, 4, 80), 0.3)
+    misfit = cp.sum_squares(M[samples.rows, samples.cols] - samples.values)
+    result = solve(cp.Problem(cp.Minimize(misfit), [cp.normNuc(M) <= radius]))
+    assert result.status == "optimal"
+    assert result.rank == pytest.approx(np.linalg.matrix_rank(M.value), abs=1)

@@ -49,6 +49,8 @@ class NuclearLift:
         # What is left of a skew part shows in the Hermitian part as further, tiny singular values.
         weights = row_norms(core.T) ** 2
         is_own = np.arange(len(weights)) < factor.shape[1]
+        # As in `numpy.linalg.matrix_rank`, a singular value this small is rounding error.
+        is_own &= weights > max(len(top), len(bottom)) * EPS * weights.max(initial=0.0)
         core = core[:, is_own | (weights > _LEFT_BY_SKEW * weights.max(initial=0.0))]
         return np.vstack([left @ core[: left.shape[1]], right @ core[left.shape[1] :]])
 

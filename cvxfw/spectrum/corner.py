@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, SINGLE_ROUNDING, Array, dagger
+from cvxfw.arrays import EPS, SINGLE_ROUNDING, Array, dagger, row_norms
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.spectrum.gradient import GapBound
@@ -32,6 +32,11 @@ class CornerGradient(ImplicitGradient):
         slack = np.zeros(objective.n - max(short.stop, long.stop))
         values = np.sort(np.concatenate([diagonal - singular, diagonal + singular, others, slack]))
         return self._with_rounding(float(values[0]), values)
+
+    def lowest_outside(self, count: int) -> tuple[Array, Array]:
+        image, (short, _) = self._image[0], sides(self.point.objective)
+        is_slack = row_norms(image[short].T) ** 2 < SINGLE_ROUNDING
+        return lowest_of_corner(self.point, image[:, ~is_slack], count)
 
     def _guesses(self, count: int) -> Array:
         return np.hstack([self._lowest_vectors[:, :count], self._random(1)])

@@ -27,11 +27,14 @@ class _Pace:
 
     last_gain: int
     least_residual: float = np.inf
+    #: By how much the last step lowered f.
+    last_fall: float = np.inf
     #: The step at which the gap was farthest from the aim, and the logarithm of that factor.
     worst: tuple[int, float] = (0, -np.inf)
 
     def note_step(self, step: int, before: Point, after: Point) -> None:
         size, fall = norm(after.residual), before.value - after.value
+        self.last_fall = max(fall, 0.0)
         if size < TUNING.progress * self.least_residual or fall > 1e-13 * abs(before.value):
             self.least_residual, self.last_gain = min(self.least_residual, size), step
 
@@ -82,7 +85,7 @@ class ByLbfgs:
                 return Refined(point)
             gap = np.nan
             if self._steps >= next_look or ranks.is_due:
-                look = self._look(point, task)
+                look = ranks.stepper.balanced(self._look(point, task), pace.last_fall)
                 point, standing = look.face.point, self._standing(look, target, task, pace)
                 if task.may_change_rank and (move := ranks.move(look, standing, task)):
                     return Refined(point, move=move)

@@ -1,8 +1,8 @@
 """When refinement stops for a step that changes the rank.
 
 Descent at too low a rank is slow and wasted, so the rank is checked a few steps after each change,
-and up to tripled while directions are missing. Surplus columns leave by drop steps. Without noise they
-shrink only sublinearly, and so a fit that is on its way to being exact is tried without them.
+and up to tripled while directions are missing. Surplus columns leave by drop steps. Without noise
+they shrink only sublinearly, and so a fit that is on its way to being exact is tried without them.
 """
 
 import numpy as np

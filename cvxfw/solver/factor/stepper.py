@@ -7,6 +7,7 @@ import numpy as np
 from cvxfw.arrays import Array, inner
 from cvxfw.model.face import Face
 from cvxfw.model.point import Point
+from cvxfw.solver.factor.balance import balancing_move
 from cvxfw.solver.factor.descent import lbfgs_step
 from cvxfw.solver.factor.lbfgs import Lbfgs
 from cvxfw.solver.factor.manifold import Manifold
@@ -62,6 +63,15 @@ class Stepper:
         shift = self._manifold.shift(point)
         is_level = look.face is look.whitened and abs(shift) < look.face.pulls.min()
         return look if is_level else self._renewed(point, shift)
+
+    def balanced(self, look: Look, least_fall: float) -> Look:
+        """The look at a point with a balanced factor, if that pays. The pairs stay as they are."""
+        point, move = look.face.point, balancing_move(look.face, least_fall)
+        assert self._manifold is not None
+        if move is None or not (moved := self._manifold.retracted(point, move)).value < point.value:
+            return look
+        self._factor = moved.factor if self._factor is point.factor else self._factor
+        return self.look(moved)
 
     @property
     def can_keep_face(self) -> bool:
