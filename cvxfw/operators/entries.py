@@ -19,8 +19,9 @@ _THREAD_GRAIN = 2**19
 #: Loading the kernel takes half a second in each process. From this many entries on, a few solves
 #: repay that.
 LEAST_COMPILED = 2**13
-#: From these densities on, and in a box this small, dense products beat gathering rows of Y.
-_DENSE_BESIDE_KERNEL, _DENSE_BESIDE_NUMPY, _SMALL_BOX = 0.55, 1 / 12, 64**2
+#: Dense products beat the kernel from the first share of X on. They beat NumPy's gathering from the
+#: second share of the box that holds the entries, and in any box this small.
+_DENSE_BESIDE_KERNEL, _DENSE_BESIDE_NUMPY, _SMALL_BOX = 1 / 3, 1 / 12, 64**2
 
 
 class Entries(Operator[Array]):
@@ -37,7 +38,7 @@ class Entries(Operator[Array]):
         self._box = _span(rows), _span(cols)
         self._shape = self._box[0].stop - self._box[0].start, self._box[1].stop - self._box[1].start
         area, is_plain = prod(self._shape), phases is None and not self._is_diagonal
-        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * area
+        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * n * n
         is_dense = area <= _SMALL_BOX or self.size > _DENSE_BESIDE_NUMPY * area
         self._is_dense = is_dense and not self._is_compiled
 
