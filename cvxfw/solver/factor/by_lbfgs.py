@@ -84,7 +84,7 @@ class ByLbfgs:
             if task.settings.is_late() or self._steps - pace.last_gain > TUNING.lbfgs_patience:
                 return Refined(point)
             gap = np.nan
-            if self._steps >= next_look or ranks.is_due:
+            if self._steps >= next_look or ranks.is_due or target.is_exact_fit(point):
                 look = ranks.stepper.balanced(self._look(point, task), pace.last_fall)
                 point, standing = look.face.point, self._standing(look, target, task, pace)
                 if task.may_change_rank and (move := ranks.move(look, standing, task)):

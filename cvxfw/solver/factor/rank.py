@@ -74,10 +74,10 @@ def lowest_outside(
     """
     point, image = face.point, face.basis[:, : face.rank]
     count = most_added(face.rank) + TUNING.kept_outside
-    # While the rank climbs, the first products of a wide Krylov space show enough.
-    is_climbing, depth = 2 * added >= face.rank, TUNING.krylov_depth
-    width = max(added // _STRIDE, LEAST_GROWTH if added or known is None else RUNS)
-    products = width / RUNS * (_STRIDE if is_climbing else depth)
+    width = max(added // 3, LEAST_GROWTH if added or known is None else RUNS)
+    depth = TUNING.krylov_depth
+    # At X = 0, the first products of a Krylov space show enough.
+    products = width / RUNS * (depth if face.rank else _STRIDE)
     if metric.whitening is not None:
         # In that basis the gradient was diagonal, with its lowest entries first.
         seeds = np.eye(len(image), max(face.rank, LEAST_GROWTH) + face.rank, dtype=image.dtype)
