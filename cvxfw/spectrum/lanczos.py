@@ -63,7 +63,7 @@ class Lanczos:
         """The lowest Ritz value, which is an upper bound."""
         if self._lowest[0] != self.steps:
             found = map(
-                _lowest_eigenvalue, *(np.array(own).T for own in (self._diagonals, self._couplings))
+                _lowest_eigenvalue, np.array(self._diagonals).T, np.array(self._couplings).T
             )
             self._lowest = self.steps, float(min(found))
         return self._lowest[1]
@@ -129,7 +129,10 @@ def _lowest_eigenvalue(diagonal: Array, coupling: Array) -> float:
     """Of a tridiagonal matrix, by bisection. SciPy's wrapper takes longer than that does."""
     if len(diagonal) == 1:
         return float(diagonal[0])
-    return float(dstebz(diagonal, coupling[:-1], 2, 0.0, 0.0, 1, 1, 0.0, "E")[1][0])
+    count, values, *_, failure = dstebz(diagonal, coupling[:-1], 2, 0.0, 0.0, 1, 1, 0.0, "E")
+    if failure or not count:
+        raise np.linalg.LinAlgError("Bisection found no eigenvalue of the Lanczos matrix.")
+    return float(values[0])
 
 
 def _recurrence(times: Callable[[Array], Array], start: Array) -> Iterator[_Step]:

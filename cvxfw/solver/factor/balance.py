@@ -14,7 +14,7 @@ from cvxfw.model.face import Face
 def balancing_move(face: Face, least_fall: float) -> Array | None:
     """The change of the factor, if the model is a lift and f should fall by more than so much."""
     point, rotation, weights = face.point, face.rotation, face.weights
-    if (corner := point.objective.operator.corner) is None:
+    if (corner := point.objective.operator.corner) is None or least_fall == np.inf:
         return None
     top, bottom = np.split(point.factor, corner[:1])
     excess = 2 * dagger(own := top @ rotation) @ own - np.diag(weights)

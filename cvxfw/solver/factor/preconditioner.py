@@ -59,6 +59,7 @@ class Preconditioner:
         outward, within, already, stiffest = (
             self._unit / np.maximum(each, floor) for each in (outward, within, already, stiffest)
         )
+        #: The coarse model of the image, before the diagonal model is taken off it.
         self._alone = within[:rank]
         # The limit keeps the whole positive definite.
         within = np.maximum(within - already, -stiffest)
