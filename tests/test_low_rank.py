@@ -174,4 +174,4 @@ def test_the_rank_of_an_exact_fit_in_a_loose_ball_counts_no_rounding_error(radiu
     misfit = cp.sum_squares(M[samples.rows, samples.cols] - samples.values)
     result = solve(cp.Problem(cp.Minimize(misfit), [cp.normNuc(M) <= radius]))
     assert result.status == "optimal"
-    assert result.rank == pytest.approx(np.linalg.matrix_rank(M.value), abs=1)
+    assert result.rank == np.linalg.matrix_rank(M.value, rtol=1e-9)

@@ -173,7 +173,7 @@ class Search:
             # For a tighter aim within the same bound, what the loop has learnt still holds.
             if self._loop is None or self._loop[0] != unit:
                 self._loop = unit, Loop(settings)
-            events = self._loop[1].minimise(point, accuracy.target(not self._needs_no_bound), step)
+            events = self._loop[1].minimise(point, accuracy.target(), step)
             del point  # Its measurements can take gigabytes.
             return (yield from _mapped(events, partial(self._proposal, unit)))
 

@@ -75,9 +75,8 @@ class Accuracy:
             second += abs(self._center_value) / TUNING.floor_margin**2
         return first + second + sum(part.value(reach[rows]) for part, rows in self.model.parts)
 
-    def target(self, has_bound: bool = True) -> Target:
-        """For a model without multipliers. Without a bound on the trace, an exact fit ends it."""
-
+    def target(self) -> Target:
+        """For a model without multipliers. Where the trace is free, an exact fit ends it."""
         share = self.strictness * TUNING.exact_fit
 
         def needed(point: Point) -> float:
@@ -87,7 +86,7 @@ class Accuracy:
             return Figures(point.value + self.model.constant, gap, 0.0, needed(point))
 
         def is_exact_fit(point: Point) -> bool:
-            least = 0.0 if has_bound else share**2 * self._misfit_at_zero
+            least = share**2 * self._misfit_at_zero if point.is_free else 0.0
             return 0 <= point.value < least and point.value <= needed(point)
 
         return Target(needed, figures, is_exact_fit=is_exact_fit)
