@@ -12,7 +12,7 @@ from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.fusion import LINEAR, NOTHING, OTHER, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton
-from cvxfw.threads import blocks, over_ranges
+from cvxfw.threads import blocks, over_ranges, shared_product
 
 _CACHED_NUMBERS = 2**16
 _THREAD_GRAIN = 2**19
@@ -163,10 +163,10 @@ class Entries(Operator[Array]):
         return counted(self.size, "entry", "entries")
 
     def _hermitian_product(self, block: Array, factor: Array) -> Array:
-        """With the Hermitian part of the matrix that has the `block` in the box."""
+        """H Y, for the Hermitian part H of the matrix that is zero but for `block` in the box."""
         (rows, cols), result = self._box, np.zeros(factor.shape, np.result_type(block, factor))
-        np.matmul(block, factor[cols], out=result[rows])
-        result[cols] += dagger(block) @ factor[rows]
+        result[rows] = shared_product(block, factor[cols])
+        result[cols] += shared_product(dagger(block), factor[rows])
         result /= 2
         return result
 

@@ -17,9 +17,8 @@ class Submatrix(Entries):
 
     def __init__(self, n: int, down: slice, across: slice) -> None:
         self._down, self._across = down, across
-        self._shape = down.stop - down.start, across.stop - across.start
-        rows, cols = np.indices(self._shape, np.int32).reshape(2, -1)
-        super().__init__(n, rows + down.start, cols + across.start)
+        rows, cols = np.indices((down.stop - down.start, across.stop - across.start), np.int32)
+        super().__init__(n, rows.ravel() + down.start, cols.ravel() + across.start)
 
     def pair(self, left: Array, right: Array) -> Array:
         if left is not right and self._down == self._across:
@@ -39,12 +38,10 @@ class Submatrix(Entries):
         symmetric = cache(lambda: table + table.T)
 
         def apply(factor: Array) -> Array:
-            result, halves = np.zeros_like(factor), factor / 2
-            if self._down == self._across and factor.shape[1] > _WIDE:
-                result[self._down] = shared_product(symmetric(), halves[self._down])
-                return result
-            result[self._down] = shared_product(table, halves[self._across])
-            result[self._across] += shared_product(table.T, halves[self._down])
+            if self._down != self._across or factor.shape[1] <= _WIDE:
+                return self._hermitian_product(table, factor)
+            result = np.zeros_like(factor)
+            result[self._down] = shared_product(symmetric(), factor[self._down] / 2)
             return result
 
         return apply
