@@ -11,7 +11,7 @@ from cvxfw.model.point import Point
 from cvxfw.records import Step
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.events import Contradiction, Event
-from cvxfw.solver.factor.refiner import without_light_columns
+from cvxfw.solver.factor.refiner import refined, without_light_columns
 from cvxfw.solver.fixed_diagonal import OnNormalisedRows, fixed_diagonal
 from cvxfw.solver.lagrangian import Lagrangian
 from cvxfw.solver.loop import Loop, Outcome
@@ -105,12 +105,13 @@ def minimise_with_multipliers(
         may_leave = is_feasible or is_stuck or not accuracy.seeks_feasible
         is_cramped = may_leave and accuracy.is_cramped(point)
         if excess <= 1 or is_cramped or fruitless >= TUNING.patience:
-            if excess <= 1 and settings.refine and not (is_direct or has_blocks):
+            may_cut = excess <= 1 and settings.refine and not (is_direct or has_blocks)
+            least = TUNING.light * accuracy.feasibility
+            if may_cut and (cut := without_light_columns(point, least, settings.ball)):
                 stiff = TUNING.light_penalty * penalty
                 terms = Lagrangian(accuracy, multipliers, stiff, references(point), point.z).terms
-                least, needed = TUNING.light * accuracy.feasibility, figures.tolerance
-                narrower = without_light_columns(point, terms, least, needed, settings)
-                outcome = replace(outcome, narrower=narrower)
+                if (cut := cut.under(terms)).is_finite:
+                    outcome = replace(outcome, narrower=refined(cut, figures.tolerance, settings))
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 
         if is_stuck:

@@ -3,6 +3,7 @@
 U T and V T⁻ᴴ have the same product for every T, and the least trace where their Gram matrices
 agree. Only the penalty pulls that way, along a curved valley that descent follows slowly. This is
 one Newton step instead: T = I − K, with K S + S K = UᴴU − VᴴV for S = YᴴY.
+Unlike the SVD of `NuclearLift.tidied`, it does not turn the columns, so the L-BFGS pairs still fit.
 """
 
 import numpy as np

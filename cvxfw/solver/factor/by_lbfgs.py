@@ -122,10 +122,11 @@ class ByLbfgs:
 
     def _standing(self, look: Look, target: Target, task: Task, pace: _Pace) -> Standing:
         point = look.face.point
-        gap, needed = task.face_gap(look.face), target.needed(point)
+        needed = target.needed(point)
         if target.is_exact_fit(point):
             return Standing(point.value, needed, 0.0, is_last=True, is_exact_fit=True)
         aim, stepper = max(task.margin * needed, 1e-300), self._ranks.stepper
+        gap = task.face_gap(look.face)
         excess, is_in_face = gap / aim, False
         if (allowed := target.allowed_error(point)) < np.inf:
             error = stepper.promised_fall(point)

@@ -38,8 +38,8 @@ def _has_vanished(face: Face) -> Array:
 def due_drop(face: Face, columns: Array) -> Move | None:
     """Algorithm 1's drop step for all the surplus `columns`, or half of them, if f agrees.
 
-    One direction is the paper's v₋. Several are the surplus eigenvectors of X themselves: G's
-    leading ones keep part of each, and took 1.6 times as long on tomography.
+    One direction is the paper's v₋. Several are the surplus eigenvectors of X themselves, since
+    taking out G's leading ones would leave a part of each.
     """
     point, vanished = face.point, int(_has_vanished(face).sum())
     for count in dict.fromkeys(filter(None, (vanished, len(columns), len(columns) // 2))):

@@ -1,11 +1,11 @@
 """Runs refinement until the face is solved, choosing its method by cost."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import replace
 
 from cvxfw.model.face import Face
 from cvxfw.model.point import Point
-from cvxfw.model.terms import Term
+from cvxfw.solver.ball import Ball
 from cvxfw.solver.events import Descent
 from cvxfw.solver.factor.by_lbfgs import ByLbfgs
 from cvxfw.solver.factor.by_newton import by_newton
@@ -66,14 +66,11 @@ def refined(point: Point, needed: float, settings: Settings) -> Point:
     return point
 
 
-def without_light_columns(
-    point: Point, terms: Sequence[Term], least: float, needed: float, settings: Settings
-) -> Point | None:
-    """The point refined for the `terms` without its weights below the share `least`, if any."""
-    point = settings.ball.without_slack(point) if settings.ball else point
+def without_light_columns(point: Point, least: float, ball: Ball | None) -> Point | None:
+    """The point without its weights below the share `least`, or None if it has none."""
+    point = ball.without_slack(point) if ball else point
     face = Face(point)
     is_kept = face.weights >= least * face.weights.sum()
     if is_kept.all() or not is_kept.any():
         return None
-    cut = point.recombined(face.rotation[:, is_kept]).under(terms)
-    return refined(cut, needed, settings) if cut.is_finite else None
+    return point.recombined(face.rotation[:, is_kept])
