@@ -12,6 +12,7 @@ from cvxfw.arrays import Array, dagger, gaussian, hermitian_part, private_rng
 from cvxfw.operators.fusion import Summand
 from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.operators.partition import Partition
+from cvxfw.operators.table import Table
 from cvxfw.threads import shared_product
 
 #: Whatever an operator computes once from a factor and then reuses, such as the product A Y.
@@ -165,13 +166,17 @@ class Operator(ABC, Generic[Prepared]):
         wanted = int(share * (_SAMPLE + _SAMPLE_BY_ROW * self.n)) + 1
         return np.arange(count) if count <= wanted else rng.integers(count, size=wanted)
 
-    def table(self) -> sp.csr_array:
-        """The T_k as the flat rows of a sparse matrix."""
+    def table(self) -> Table:
         # One row at a time, each a pass over all rows, is slow where they are many.
         if self.size * self.n**2 <= _SMALL_TABLE or self.size > self.n**2:
-            return sp.csr_array(self.row_matrices().reshape(self.size, -1))
+            return Table(sp.csr_array(self.row_matrices().reshape(self.size, -1)))
         matrices = (self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size))
-        return sp.vstack([sp.csr_array(own.reshape(1, -1)) for own in matrices], format="csr")
+        rows = [sp.csr_array(own.reshape(1, -1)) for own in matrices]
+        return Table(sp.vstack(rows, format="csr"))
+
+    def table_size(self) -> float:
+        """About the most numbers that `table` holds while it works."""
+        return float(self.size) * self.n**2
 
     def row_matrices(self) -> Array:
         """The T_k, of shape (size, n, n). For small problems only."""
@@ -189,6 +194,12 @@ class Operator(ABC, Generic[Prepared]):
         second = first.transpose(0, 2, 1)
         real, imaginary = (first + second) / 2, (first - second) / 2
         return real + 1j * imaginary if imaginary.any() else real
+
+
+def mixed_size(source: Operator, numbers: float, size: int) -> float:
+    """`table_size` of `size` combinations of the source's rows, by a matrix of so many numbers."""
+    own = source.table_size()
+    return own + min(numbers * own / max(source.size, 1), numbers + size * own)
 
 
 class MatrixOperator(Operator[Array]):

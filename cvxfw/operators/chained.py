@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, hermitian_part, pack, unpack
-from cvxfw.operators.base import Operator, Prepared
+from cvxfw.operators.base import Operator, Prepared, mixed_size
+from cvxfw.operators.table import Table
 
 
 class Stage(Protocol):
@@ -20,6 +21,11 @@ class Stage(Protocol):
     def forward(self, values: Array) -> Array: ...
 
     def backward(self, weights: Array) -> Array: ...
+
+    def as_matrix(self) -> sp.csr_array: ...
+
+    def matrix_size(self) -> float:
+        """About the most numbers in `as_matrix`."""
 
     def cost(self) -> float: ...
 
@@ -57,9 +63,26 @@ class MatrixProduct:
         result = self._times(self.constant.T, given.conj()).conj()
         return pack(result if self.takes_complex else result.real)
 
+    def as_matrix(self) -> sp.csr_array:
+        own, each = sp.csr_array(self.constant), sp.eye_array(self._repeats)
+        matrix = sp.kron(own, each, "csr") if self.on_left else sp.kron(each, own.T, "csr")
+        if not self.gives_complex:
+            return sp.csr_array(matrix, dtype=float)
+        parts = slice(1 + self.takes_complex)
+        real, imaginary = np.eye(2)[:, parts], np.array([[0.0, -1], [1, 0]])[:, parts]
+        return sp.kron(matrix.real, real, "csr") + sp.kron(matrix.imag, imaginary, "csr")
+
+    def matrix_size(self) -> float:
+        parts = (1 + self.takes_complex) * (1 + self.gives_complex)
+        return float(self.constant.size) * self._repeats * parts
+
     def cost(self) -> float:
-        other = self.shape[-1 if self.on_left else 0] if len(self.shape) == 2 else 1
-        return float(self.constant.size) * (15 + other)
+        return float(self.constant.size) * (15 + self._repeats)
+
+    @property
+    def _repeats(self) -> int:
+        """How many columns, or rows, of E the constant multiplies."""
+        return self.shape[-1 if self.on_left else 0] if len(self.shape) == 2 else 1
 
     def describe(self) -> str:
         return "a product with a {:,} × {:,} matrix".format(*self.constant.shape)
@@ -90,6 +113,15 @@ class Measured:
     def backward(self, weights: Array) -> Array:
         matrix = self.operator.matrix(weights)
         return pack(matrix.astype(complex) if self.takes_complex else matrix.real)
+
+    def as_matrix(self) -> sp.csr_array:
+        flat = self.operator.table().flat()
+        if not self.takes_complex:
+            return sp.csr_array(flat.real)
+        return sp.kron(flat.real, [[1.0, 0]], "csr") + sp.kron(flat.imag, [[0, 1.0]], "csr")
+
+    def matrix_size(self) -> float:
+        return float(self.size) * self.operator.n**2
 
     def cost(self) -> float:
         return self.operator.matrix_cost()
@@ -129,14 +161,11 @@ class Chained(Operator[Prepared]):
     def matrix(self, weights: Array) -> Array:
         return self.source.matrix(self.stage.backward(weights))
 
-    def table(self) -> sp.csr_array:
-        """The stage is applied to unit vectors of its shorter side, and stored sparse at once."""
-        is_wide = self.size <= self.source.size
-        apply = self.stage.backward if is_wide else self.stage.forward
-        count = min(self.size, self.source.size)
-        lines = [sp.csr_array(apply(np.eye(1, count, k)[0])[None]) for k in range(count)]
-        stage = sp.vstack(lines, format="csr")
-        return sp.csr_array((stage if is_wide else stage.T) @ self.source.table())
+    def table(self) -> Table:
+        return self.source.table().mixed(self.stage.as_matrix())
+
+    def table_size(self) -> float:
+        return mixed_size(self.source, self.stage.matrix_size(), self.size)
 
     def product_cost(self, columns: int) -> float:
         return self.stage.cost() + self.source.product_cost(columns)

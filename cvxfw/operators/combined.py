@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array
-from cvxfw.operators.base import Coefficients, Operator
+from cvxfw.operators.base import Coefficients, Operator, mixed_size
 from cvxfw.operators.fusion import Summand
 from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.operators.partition import Partition
+from cvxfw.operators.table import Table, stacked
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
@@ -180,11 +181,17 @@ class Combined(Operator[_ByBlock]):
                 total += block.gauss_newton(factor, own, curvatures[block.rows])
         return total
 
-    def table(self) -> sp.csr_array:
+    def table(self) -> Table:
         if self._is_stack and all(block.mix is None for block in self.blocks):
-            return sp.vstack([block.source.table() for block in self.blocks], format="csr")
-        parts = [block.as_matrix(self.size) @ block.source.table() for block in self.blocks]
-        return sum(parts[1:], parts[0]) if parts else sp.csr_array((self.size, self.n**2))
+            return stacked([block.source.table() for block in self.blocks])
+        parts = [block.source.table().mixed(block.as_matrix(self.size)) for block in self.blocks]
+        return sum(parts[1:], parts[0]) if parts else Table(sp.csr_array((self.size, self.n**2)))
+
+    def table_size(self) -> float:
+        return sum(
+            mixed_size(block.source, 0 if block.is_diagonal else block.mix.size, self.size)
+            for block in self.blocks
+        )
 
     def squared_row_norms(self, scales: Array) -> Array:
         result = np.zeros(self.size)
@@ -228,6 +235,6 @@ def stack(n: int, operators: Iterable[Operator], partition: Partition | None = N
         return present[0]
     edges = np.cumsum([0, *(operator.size for operator in present)]).tolist()
     blocks = [Block(op, slice(edges[k], edges[k + 1])) for k, op in enumerate(present)]
-    stacked = Combined(n, edges[-1], blocks)
-    stacked.partition = partition
-    return stacked
+    combined = Combined(n, edges[-1], blocks)
+    combined.partition = partition
+    return combined

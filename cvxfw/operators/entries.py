@@ -12,6 +12,7 @@ from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.fusion import LINEAR, NOTHING, OTHER, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton
+from cvxfw.operators.table import Table
 from cvxfw.threads import blocks, over_ranges, shared_product
 
 _CACHED_NUMBERS = 2**16
@@ -125,11 +126,15 @@ class Entries(Operator[Array]):
         half = sp.csr_array((self._phased(weights) / 2, (self.rows, self.cols)), (self.n, self.n))
         return sp.csr_array(half + half.conj().T)
 
-    def table(self) -> sp.csr_array:
+    def table(self) -> Table:
         halves, mirrored = self._phased(np.full(self.size, 0.5)), self.cols * np.int64(self.n)
         data = np.column_stack([halves, halves.conj()]).ravel()
         flat = np.column_stack([self._flat, mirrored + self.rows]).ravel()
-        return sp.csr_array((data, flat, 2 * np.arange(self.size + 1)), (self.size, self.n**2))
+        starts = 2 * np.arange(self.size + 1)
+        return Table(sp.csr_array((data, flat, starts), (self.size, self.n**2)))
+
+    def table_size(self) -> float:
+        return 2.0 * self.size
 
     def jacobian(self, factor: Array) -> Array:
         halves = self._phased(np.full(self.size, 0.5))[:, None]

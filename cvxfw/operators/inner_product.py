@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, inner
 from cvxfw.operators.base import Coefficients, Operator, Pair
+from cvxfw.operators.table import Table
 
 
 class InnerProduct(Operator[Pair]):
@@ -44,8 +45,11 @@ class InnerProduct(Operator[Pair]):
     def of_diagonal(self, diagonal: Array) -> Array:
         return np.array([self._cost.diagonal().real @ diagonal])
 
-    def table(self) -> sp.csr_array:
-        return sp.csr_array(self._cost.reshape((1, -1)))
+    def table(self) -> Table:
+        return Table(sp.csr_array(self._cost.reshape((1, -1))))
+
+    def table_size(self) -> float:
+        return float(self._cost.size)
 
     def jacobian(self, factor: Array) -> Array:
         return np.asarray(self._cost @ factor)[None]

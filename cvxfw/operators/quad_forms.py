@@ -12,6 +12,7 @@ from cvxfw.operators.compiled_rows import as_rows
 from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
+from cvxfw.operators.table import Table
 
 
 class QuadForms(Operator[Array]):
@@ -67,6 +68,14 @@ class QuadForms(Operator[Array]):
 
     def jacobian(self, factor: Array) -> Array:
         return self._rows.dense(slice(None))[:, :, None] * self.prepare(factor).T[:, None, :]
+
+    def table(self) -> Table:
+        each = sp.eye_array(self.size, format="csr")
+        vectors = sp.csr_array(self._rows.dense(slice(None)))
+        return Table(sp.csr_array((self.size, self.n**2)), ((each, vectors),))
+
+    def table_size(self) -> float:
+        return float(self.size) * self.n
 
     def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
         if not fits_densely((8, self.n, self.n), np.iscomplexobj(factor)):

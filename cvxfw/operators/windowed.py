@@ -9,6 +9,7 @@ from cvxfw.arrays import Array
 from cvxfw.operators.base import Coefficients, Operator, Prepared
 from cvxfw.operators.partition import Partition
 from cvxfw.operators.substituted import Substituted
+from cvxfw.operators.table import Table
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,17 @@ class Windowed(Substituted[Prepared]):
         found, first = self._source.coefficients(rng), self._span.start
         return found._replace(i=found.i + first, j=found.j + first)
 
-    def table(self) -> sp.csr_array:
+    def table(self) -> Table:
         own, first = self._source.table(), self._span.start
-        i, j = np.divmod(own.indices.astype(np.int64), self._source.n)
-        flat = (i + first) * self.n + j + first
-        return sp.csr_array((own.data, flat, own.indptr), (self.size, self.n**2))
+        i, j = np.divmod(own.entries.indices.astype(np.int64), self._source.n)
+        entries = _moved(own.entries, (i + first) * self.n + j + first, self.n**2)
+        outer = [(mix, _moved(rows, rows.indices + first, self.n)) for mix, rows in own.outer]
+        return Table(entries, tuple(outer))
+
+    def table_size(self) -> float:
+        return self._source.table_size()
+
+
+def _moved(matrix: sp.csr_array, columns: Array, width: int) -> sp.csr_array:
+    """The matrix with its stored numbers in other columns."""
+    return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], width))

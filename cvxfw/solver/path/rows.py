@@ -62,7 +62,11 @@ def tabulated(model: Model, units: Array, change: Congruence, reduced: Model) ->
 
 
 def _by_block(model: Model) -> tuple[list[Array], Array]:
-    partition, size, table = model.partition, model.operator.size, model.operator.table().tocoo()
+    partition, size, table = (
+        model.partition,
+        model.operator.size,
+        model.operator.table().flat().tocoo(),
+    )
     i, j = np.divmod(table.col, model.n)
     # The first row of the arrow is laid out as a block of its own.
     lengths = np.array([partition.arrow, *partition.orders])
