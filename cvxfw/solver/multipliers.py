@@ -38,6 +38,10 @@ class MultiplierTuning:
     #: multiplied, so that the constraints hold without them.
     light: float = 10.0
     light_penalty: float = 100.0
+    #: An answer of nearly full rank needs such columns, and the attempt would go on for long. It
+    #: gets this share of the steps so far, and this many at least.
+    light_work: float = 0.25
+    light_steps: int = 30
     #: Where no bound on the trace holds a large X back, the first penalty is this many times the
     #: usual. On exact completion, a third of it takes half as many rounds again.
     open_penalty: float = 3.0
@@ -87,7 +91,7 @@ def minimise_with_multipliers(
     penalty = estimate.penalty or _first_penalty(model, point, settings)
     multipliers, forcing, is_direct, is_similar = estimate.multipliers, TUNING.forcing, False, True
     last_error, best_excess, fruitless, is_stuck = np.inf, np.inf, 0, False
-    least_move = np.inf
+    least_move, work = np.inf, 0
     has_blocks = model.operator.partition is not None
     is_bound_cheap = has_blocks or model.n <= SPECTRUM.always_dense
     while True:
@@ -97,7 +101,7 @@ def minimise_with_multipliers(
         start = point.under(lagrangian.terms)
         outcome = yield from loop.minimise(start, target, step, is_similar)
         point, figures, is_direct = outcome.last.point, outcome.last.figures, outcome.is_direct
-        excess = lagrangian.excess(figures)
+        excess, work = lagrangian.excess(figures), work + outcome.work
         fruitless = 0 if excess < TUNING.progress * best_excess else fruitless + 1
         error, is_feasible = lagrangian.move(point) / penalty, lagrangian.is_feasible(figures)
         least_move = min(least_move, error * penalty or np.inf)
@@ -111,7 +115,9 @@ def minimise_with_multipliers(
                 stiff = TUNING.light_penalty * penalty
                 terms = Lagrangian(accuracy, multipliers, stiff, references(point), point.z).terms
                 if (cut := cut.under(terms)).is_finite:
-                    outcome = replace(outcome, narrower=refined(cut, figures.tolerance, settings))
+                    steps = max(int(TUNING.light_work * work), TUNING.light_steps)
+                    narrower = refined(cut, figures.tolerance, settings, steps)
+                    outcome = replace(outcome, narrower=narrower)
             return replace(outcome, is_met=excess <= 1), Estimate(multipliers, penalty)
 
         if is_stuck:

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from itertools import islice
 
 from cvxfw.model.face import Face
 from cvxfw.model.point import Point
@@ -57,11 +58,13 @@ class Refiner:
         self._task = replace(self._task, margin=margin)
 
 
-def refined(point: Point, needed: float, settings: Settings) -> Point:
-    """The end of one refinement that keeps every column."""
+def refined(
+    point: Point, needed: float, settings: Settings, most_steps: int | None = None
+) -> Point:
+    """The end of one refinement that keeps every column, or its point after so many steps."""
     refiner = Refiner(settings, may_change_rank=False)
     target = Target(lambda _: needed, lambda at, gap: Figures(at.value, gap, 0.0, needed))
-    for descent in refiner.refine(point, target):
+    for descent in islice(refiner.refine(point, target), most_steps):
         point = descent.point
     return point
 
