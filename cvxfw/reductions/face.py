@@ -15,6 +15,7 @@ from cvxfw.arrays import (
     dagger,
     gaussian,
     hermitian_part,
+    norm,
     pack,
     private_rng,
     quotient,
@@ -22,6 +23,8 @@ from cvxfw.arrays import (
 )
 from cvxfw.model.model import Model
 from cvxfw.model.projections import Linear
+from cvxfw.operators.base import Operator
+from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence
 
 
@@ -64,8 +67,32 @@ def guesses(model: Model, face: Congruence, size: float) -> Iterator[Array]:
             found = _semidefinite_rows(model, face, part, first, None)
             for anchor in _anchors(model, face, part, first):
                 found += _semidefinite_rows(model, face, part, first, anchor)
-            for own in (*_fixed_matrices(part), *found):
+            fixed = (
+                m for m in _fixed_matrices(part) if _may_be_semidefinite(model, face, m, first)
+            )
+            for own in (*fixed, *found):
                 yield np.pad(own, (first, model.constraints.size - first - len(own)))
+
+
+def _may_be_semidefinite(model: Model, face: Congruence, multipliers: Array, first: int) -> bool:
+    """A test block by block, which spares the certificate a matrix with all the plain variables."""
+    assert model.constraints is not None
+    if not model.partition.plain:
+        return True
+    padded = np.pad(multipliers, (first, model.constraints.size - first - len(multipliers)))
+    constraints = face.substituted(model.constraints, model.is_complex)
+    values = _eigenvalues(constraints, padded, face.partition_of(model.partition))
+    return bool(values[0] >= -(TUNING.singular**0.5) * values[-1])
+
+
+def _eigenvalues(operator: Operator, weights: Array, partition: Partition | None) -> Array:
+    """Those of A*(weights), ascending. The zeros of the arrow are left out."""
+    if partition is None:
+        return np.linalg.eigvalsh(operator.matrix(weights))
+    blocks = operator.times(weights)(partition.identities())
+    pull = norm(blocks[1 : partition.arrow, 0].real)
+    found = [np.linalg.eigvalsh(blocks[rows, : rows.shape[1]]).ravel() for rows in partition.groups]
+    return np.sort(np.concatenate([[-pull, pull][: 2 * partition.plain], *found]))
 
 
 def _fixed_matrices(part: Linear) -> Iterator[Array]:
@@ -137,6 +164,7 @@ def _semidefinite_rows(
         face.substituted(model.constraints, model.is_complex),
         quotient(signs, lengths),
     )
+    partition = model.operator.partition and face.partition_of(model.operator.partition)
 
     def semidefinite(rows: Array) -> list[Array]:
         multipliers = np.bincount(rows, weights[rows], len(weights))
@@ -144,7 +172,7 @@ def _semidefinite_rows(
             multipliers[anchor] += multipliers @ shares
         added = multipliers @ shares if anchor is None else 0.0
         padded = np.pad(multipliers, (first, constraints.size - own.stop))
-        values = np.linalg.eigvalsh(constraints.matrix(padded)) + added
+        values = _eigenvalues(constraints, padded, partition) + added
         return [multipliers] * bool(
             abs(values[0]) <= TUNING.singular**0.5 * values[-1] or values[0] > 0 == added
         )
