@@ -78,7 +78,7 @@ def _block_duals(program: Program, slope: Array, lowest: float, zeros: Duals) ->
         like = np.asarray(zeros[key])
         if len(own[0]) < like.shape[-1]:
             own = [np.block([[own[0].real, -own[0].imag], [own[0].imag, own[0].real]]) / 2]
-        dual = np.reshape(own, like.shape)
+        dual = np.reshape(own, like.shape) / program.cone.consumed.multiples[key]
         duals[key] = dual.astype(complex) if np.iscomplexobj(like) else dual.real
     return duals
 

@@ -55,6 +55,8 @@ class _Arranger:
         self._lifts: list[tuple[cp.Variable, NuclearLift]] = []
         #: The variables that are PSD by their place.
         self._matrices: dict[int, cp.Variable] = {}
+        #: The variables that equal the negative of their transpose by their place.
+        self._skews: set[int] = set()
         self._consumed.symmetries += stated.symmetries
         self.relations: list[Relation] = []
         for relation in stated.relations:
@@ -102,8 +104,10 @@ class _Arranger:
 
     def as_split(self, statement: Statement) -> bool:
         """[[R, −J], [J, R]] ⪰ 0, with R = Rᵀ and J = −Jᵀ, is the Hermitian block R + iJ."""
-        whole = statement.only_term(self._constants)
+        whole, multiple = statement.scaled_term(self._constants)
         if whole is None or whole.ndim != 2 or (parts := split_parts(whole)) is None:
+            return False
+        if not all(isinstance(part, cp.Variable) for part in parts):
             return False
         real, imaginary = parts
         stated = (own for own in self.relations if own.is_equality and own.constraint is not None)
@@ -112,25 +116,60 @@ class _Arranger:
         is_able = real.id in self.spots.symmetries and imaginary.id not in self.spots.symmetries
         if skew is None or not (is_able and all(map(self._is_open, parts))):
             return False
-        first = self._block(statement, real.shape[0], True).start
+        first = self._block(statement, real.shape[0], True, multiple).start
         self.spots.corners |= {own.id: [(first, first)] for own in parts}
         self.spots.imaginary.add(imaginary.id)
+        self._skews.add(imaginary.id)
         self._matrices[real.id] = real
         self.relations.remove(skew)
         self._consumed.skews.append((skew.constraint, sign))
         return True
 
     def as_grid(self, statement: Statement) -> bool:
-        """A block matrix. Cells that are no variable of their own become equalities."""
-        whole = statement.only_term(self._constants)
-        grid = [] if whole is None or whole.ndim != 2 else list(cells(whole))
-        taken: dict[int, tuple[cp.Variable, Cell]] = {}
-        for cell in grid if len(grid) > 1 else ():
-            if (variable := cell.variable) is not None and self._fits(variable, cell):
-                taken.setdefault(variable.id, (variable, cell))
-        if not (taken and self._is_hermitian(whole)):
+        """A block matrix. Cells that are no variable of their own become equalities.
+
+        In [[A, −B], [B, A]], the block matrices A and B are the two parts of the Hermitian A + iB.
+        """
+        whole, multiple = statement.scaled_term(self._constants)
+        if whole is None or whole.ndim != 2:
             return False
-        block, first, settled = *self._new_matrix(statement), set()
+        if parts := split_parts(whole):
+            layers = [(part, self._placeable(part, is_part=True)) for part in parts]
+            is_shared = bool(layers[0][1].keys() & layers[1][1].keys())
+            whole = parts[0] + 1j * parts[1]
+        else:
+            layers, is_shared = [(whole, self._placeable(whole, is_part=False))], False
+        if is_shared or not (any(taken for _, taken in layers) and self._is_hermitian(whole)):
+            return False
+        block, first = self._new_matrix(statement, whole, multiple)
+        views = [cp.real(block), cp.imag(block)] if parts else [block]
+        for view, (layer, taken) in zip(views, layers, strict=True):
+            self._place(view, first, layer, taken)
+        self.spots.imaginary.update(layers[1][1] if parts else ())
+        return True
+
+    def _placeable(self, grid: cp.Expression, is_part: bool) -> dict[int, tuple[cp.Variable, Cell]]:
+        """By their ids, the variables that can be read from a cell of the block matrix."""
+        taken: dict[int, tuple[cp.Variable, Cell]] = {}
+        found = list(cells(grid))
+        for cell in found if len(found) > 1 else ():
+            if (variable := cell.variable) is None or not self._fits(variable, cell):
+                continue
+            if not is_part or (
+                cell.node is variable and variable.ndim == 2 and cell.row != cell.col
+            ):
+                taken.setdefault(variable.id, (variable, cell))
+        return taken
+
+    def _place(
+        self,
+        block: cp.Expression,
+        first: int,
+        grid: cp.Expression,
+        taken: dict[int, tuple[cp.Variable, Cell]],
+    ) -> None:
+        """Makes the `block`, which begins at row `first`, equal to the block matrix `grid`."""
+        settled = set()
         for variable, cell in taken.values():
             if cell.node is variable and variable.ndim == 2:
                 self.spots.corners[variable.id] = [(first + cell.row, first + cell.col)]
@@ -141,12 +180,11 @@ class _Arranger:
                 self._matrices[variable.id] = variable
             if variable.is_complex() == block.is_complex():
                 settled |= {cell[1:], (cell.col, cell.row, cell.width, cell.height)}
-        for node, row, col, height, width in grid:
+        for node, row, col, height, width in cells(grid):
             if row < col + width and (row, col, height, width) not in settled:
                 shaped = node if node.ndim == 2 else cp.reshape(node, (height, width), order="C")
                 own = block[row : row + height, col : col + width]
                 self.relations.append(Relation(own - shaped, True))
-        return True
 
     def as_definition(self, statement: Statement) -> bool:
         """c · V + rest ⪰ 0 gives V in terms of a new block."""
@@ -156,7 +194,7 @@ class _Arranger:
         variable, rest = found.variable, found.rest()
         if self._is_loose(found):
             return False
-        total = self._new_matrix(statement)[0]
+        total = self._new_matrix(statement, expression)[0]
         if variable.id in self.spots.symmetries:
             rest = rest if self._is_hermitian(rest) else (rest + rest.H) / 2
         else:
@@ -222,23 +260,28 @@ class _Arranger:
         rng, values = private_rng(), {}
         for variable in expression.variables():
             value = np.asarray(gaussian(rng, variable.shape, variable.is_complex()))
-            sign = self.spots.symmetries.get(variable.id)
+            sign = -1.0 if variable.id in self._skews else self.spots.symmetries.get(variable.id)
             values[variable.id] = value + sign * value.conj().mT if sign else value
         value = evaluate(expression, values, self._constants)
         return norm(value - value.conj().mT) <= _HERMITIAN * norm(value)
 
-    def _block(self, statement: Statement, order: int, is_complex: bool) -> slice:
+    def _block(
+        self, statement: Statement, order: int, is_complex: bool, multiple: float = 1.0
+    ) -> slice:
         if isinstance(statement.owner, cp.Constraint):
             self._consumed.blocks.setdefault(statement.owner.id, []).append(len(self.spots.orders))
+            self._consumed.multiples[statement.owner.id] = multiple
         return self.spots.new_block(order, is_complex)
 
     def _new_variable(self, like: cp.Expression) -> cp.Variable:
         self._variables.append(cp.Variable(like.shape, complex=like.is_complex()))
         return self._variables[-1]
 
-    def _new_matrix(self, statement: Statement) -> tuple[cp.Variable, int]:
+    def _new_matrix(
+        self, statement: Statement, like: cp.Expression, multiple: float = 1.0
+    ) -> tuple[cp.Variable, int]:
         """A variable for the statement's own block, and the block's first row."""
-        matrix = self._new_variable(statement.expression)
-        first = self._block(statement, matrix.shape[0], matrix.is_complex()).start
+        matrix = self._new_variable(like)
+        first = self._block(statement, matrix.shape[0], matrix.is_complex(), multiple).start
         self.spots.corners[matrix.id], self.spots.symmetries[matrix.id] = [(first, first)], 1.0
         return matrix, first

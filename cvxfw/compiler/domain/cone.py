@@ -25,6 +25,8 @@ class Consumed:
 
     #: By the id of a semidefinite constraint, the positions of its blocks.
     blocks: dict[int, list[int]] = field(default_factory=dict)
+    #: By the same ids, the multiple of the block that the constraint states to be PSD.
+    multiples: dict[int, float] = field(default_factory=dict)
     #: An equality, the variable that it defines, and that variable's multiple in it.
     equalities: list[tuple[cp.Constraint, cp.Variable, float]] = field(default_factory=list)
     #: V == V.H and V == −V.T, each with the sign of V in its expression.

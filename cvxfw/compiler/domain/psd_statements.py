@@ -9,6 +9,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from cvxfw.arrays import Array, hermitian_part, inner, norm
 from cvxfw.atoms.measurement import Measurement
+from cvxfw.compiler.affine.builder import scaled_argument
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.evaluation import applied, dense
 from cvxfw.compiler.limits import check_size
@@ -25,6 +26,13 @@ class Statement:
         """The variable, if the statement is `X >> 0`. That needs no probe of size n²."""
         term = self.only_term(constants)
         return term if isinstance(term, cp.Variable) else None
+
+    def scaled_term(self, constants: Constants) -> tuple[cp.Expression | None, float]:
+        """E and c, if the statement is `c * E >> 0` for a number c > 0; else None and 0."""
+        term, multiple = self.only_term(constants), 1.0
+        while term is not None and (scaled := scaled_argument(term, constants)):
+            term, multiple = scaled[0], multiple * scaled[1]
+        return (term, multiple) if term is not None and multiple > 0 else (None, 0.0)
 
     def only_term(self, constants: Constants) -> cp.Expression:
         """E, if the statement is `E >> 0`; else None."""

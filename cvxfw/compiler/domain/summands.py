@@ -95,13 +95,13 @@ def cells(node: cp.Expression, row: int = 0, col: int = 0) -> Iterator[Cell]:
             col += arg.size // height
 
 
-def split_parts(whole: cp.Expression) -> tuple[cp.Variable, cp.Variable] | None:
-    """R and J, if the block matrix is [[R, −J], [J, R]] for real variables."""
-    grid = {(cell.row, cell.col): cell.node for cell in cells(whole)}
-    n = whole.shape[0] // 2
-    if whole.is_complex() or set(grid) != {(0, 0), (0, n), (n, 0), (n, n)}:
+def split_parts(whole: cp.Expression) -> tuple[cp.Expression, cp.Expression] | None:
+    """A and B, if the matrix is the real `bmat([[A, -B], [B, A]])` for square A and B."""
+    rows = whole.args if type(whole) is Vstack else []
+    quarters = [own for row in rows if type(row) is Hstack for own in row.args]
+    shape = (whole.shape[0] // 2,) * 2
+    if whole.is_complex() or len(rows) != 2 or [own.shape for own in quarters] != [shape] * 4:
         return None
-    real, imaginary, negated = grid[0, 0], grid[n, 0], grid[0, n]
-    are_variables = isinstance(real, cp.Variable) and isinstance(imaginary, cp.Variable)
+    real, negated, imaginary, again = quarters
     is_mirrored = type(negated) is NegExpression and negated.args[0] is imaginary
-    return (real, imaginary) if are_variables and is_mirrored and grid[n, n] is real else None
+    return (real, imaginary) if is_mirrored and again is real else None
