@@ -4,18 +4,38 @@ import cvxpy as cp
 
 from cvxfw.compiler.naming import describe
 from cvxfw.errors import UnsupportedProblemError
+from cvxfw.memory import usable_bytes
 
 MOST_NUMBERS = 150_000_000
 MOST_DEPTH = 200
+#: The bytes that a solve takes at least: for each number of an intermediate or row of a smooth
+#: term, for each row with a multiplier, and for each plain variable.
+_BYTES_A_NUMBER, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 250, 1500
 
 
 def check_size(count: float, expression: cp.Expression) -> None:
-    if count > MOST_NUMBERS:
+    if count > (most := min(MOST_NUMBERS, usable_bytes() / _BYTES_A_NUMBER)):
         raise UnsupportedProblemError(
             f"{describe(expression)} is too large for memory: it needs an intermediate of "
-            f"{count:,.0f} numbers, and the limit is {MOST_NUMBERS:,}. Write it with "
+            f"{count:,.0f} numbers, and the limit is {most:,.0f}. Write it with "
             "cvxfw.entries, cvxfw.quad_forms or cvxfw.product_measurement, which never build one, "
             "and declare the variable with PSD=True."
+        )
+
+
+def check_memory(smooth: int, multipliers: int, plain: int) -> None:
+    """For the rows of smooth terms, the rows of constraints and kinks, and the plain variables."""
+    parts = {
+        f"{smooth:,} entries under smooth atoms": _BYTES_A_NUMBER * smooth,
+        f"{multipliers:,} entries of constraints and kinks": _BYTES_A_MULTIPLIER * multipliers,
+        f"{plain:,} unknowns outside PSD matrices": _BYTES_A_PLAIN * plain,
+    }
+    if (needed := sum(parts.values())) > (usable := usable_bytes()):
+        raise UnsupportedProblemError(
+            f"The problem is too large for memory with either engine: it needs at least "
+            f"{needed / 1e9:.3g} GB, and {usable / 1e9:.3g} GB can be used. Most is for its "
+            f"{max(parts, key=parts.__getitem__)}. State only the entries that matter, as with "
+            "cvxfw.entries, or make the problem smaller."
         )
 
 

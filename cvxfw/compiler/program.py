@@ -19,7 +19,7 @@ from cvxfw.compiler.domain.constraints import CompiledConstraints
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Relation, Statements
 from cvxfw.compiler.domain.unseen import narrowed, seen_places, sees_free_direction
-from cvxfw.compiler.limits import check_depth, too_deep
+from cvxfw.compiler.limits import check_depth, check_memory, too_deep
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.objective.rules import Domain
@@ -111,9 +111,13 @@ class Compiler:
             for parameter in self._parameters:
                 parameter_value(parameter)
             with own_threads(), np.errstate(all="ignore"):
-                return self._compile(problem, guards)
+                program = self._compile(problem, guards)
         except RecursionError:
             raise too_deep() from None
+        model = program.model
+        smooth = model.smooth.size
+        check_memory(smooth, model.operator.size - smooth, model.partition.plain)
+        return program
 
     def _compile(self, problem: cp.Problem, guards: tuple[Guard, ...]) -> Program:
         constants = self._constants
@@ -129,6 +133,11 @@ class Compiler:
                 (source, self._may_be_one),
                 lambda: _cone(source.statements, atoms, constants, self._may_be_one),
             )
+            # Compiling so many rows could itself exhaust the memory.
+            rows = sum(
+                kink.args[0].size for kink in source.kinks if type(kink) in (cp.abs, cp.norm1)
+            )
+            check_memory(0, rows + sum(relation.expression.size for relation in relations), 0)
             constraints = _constraints(cone, relations, atoms, guards, constants)
             program = _program(source, atoms, sign, cone, constraints, constants)
             if not (cone.free and _sees_free_direction(program)):

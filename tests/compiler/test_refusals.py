@@ -164,3 +164,18 @@ def test_options(options, error, text):
 def test_atoms(call, text):
     with pytest.raises(ValueError, match=text):
         call(psd(3))
+
+
+@pytest.mark.parametrize(
+    ("build", "named"),
+    [
+        (lambda X, y: (cp.trace(X) + y[0], X >= 0, y[0] >= 0), "entries of constraints"),
+        (lambda X, y: (cp.trace(X) + cp.sum_squares(y - X[0, 0]),), "unknowns outside"),
+    ],
+)
+def test_a_model_too_large_for_memory_is_refused_with_the_reason(build, named, monkeypatch):
+    monkeypatch.setattr("cvxfw.compiler.limits.usable_bytes", lambda: 2e6)
+    objective, *constraints = build(cp.Variable((100, 100), PSD=True), cp.Variable(2000))
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    with pytest.raises(cvxfw.UnsupportedProblemError, match=f"too large for memory.*{named}"):
+        problem.solve(method="spectral_afw")
