@@ -108,17 +108,31 @@ def likelihood(kets: np.ndarray, frequencies: np.ndarray | cp.Parameter) -> cp.P
     )
 
 
-def sdplib(name: str) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
-    """The cost C, and F and c of the constraints F vec(X) = c."""
-    text = (DATA / "sdplib" / f"{name}.dat-s").read_text()
+def sdplib_blocks(name: str) -> tuple[list[sp.csr_array], np.ndarray]:
+    """For each block, the cost and then the constraints' matrices as flat rows; and c.
+
+    A diagonal block comes as blocks of order one.
+    """
+    lines = (DATA / "sdplib" / f"{name}.dat-s").read_text().splitlines()
+    text = " ".join(line for line in lines if not line.startswith(('"', "*")))
     numbers = np.array(text.translate(str.maketrans("{},", "   ")).split(), float)
-    m, n = int(numbers[0]), int(numbers[2])
-    table = numbers[3 + m :].reshape(-1, 5)
-    k, i, j = table[:, 0].astype(int), table[:, 2].astype(int) - 1, table[:, 3].astype(int) - 1
-    values = np.tile(table[:, 4] * np.where(i == j, 0.5, 1), 2)
-    positions = (np.tile(k, 2), np.concatenate([i * n + j, j * n + i]))
-    stacked = sp.csr_array((values, positions), shape=(m + 1, n * n))
-    return sp.csr_array(stacked[[0]].reshape(n, n)), stacked[1:], numbers[3 : 3 + m]
+    m, count = int(numbers[0]), int(numbers[1])
+    table, blocks = numbers[2 + count + m :].reshape(-1, 5), []
+    for block, order in enumerate(numbers[2 : 2 + count].astype(int).tolist(), 1):
+        own, n = table[table[:, 1] == block], abs(order)
+        k, i, j = own[:, 0].astype(int), own[:, 2].astype(int) - 1, own[:, 3].astype(int) - 1
+        values = np.tile(own[:, 4] * np.where(i == j, 0.5, 1), 2)
+        positions = (np.tile(k, 2), np.concatenate([i * n + j, j * n + i]))
+        rows = sp.csr_array((values, positions), shape=(m + 1, n * n))
+        blocks += [rows] if order > 0 else [rows[:, [each * (n + 1)]] for each in range(n)]
+    return blocks, numbers[2 + count : 2 + count + m]
+
+
+def sdplib(name: str) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
+    """For a problem with one block: the cost C, and F and c of the constraints F vec(X) = c."""
+    (rows,), c = sdplib_blocks(name)
+    n = round(rows.shape[1] ** 0.5)
+    return sp.csr_array(rows[[0]].reshape(n, n)), rows[1:], c
 
 
 def standard_form(cost: sp.csr_array, F: sp.csr_array, c: np.ndarray) -> cp.Problem:

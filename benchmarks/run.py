@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks import composite, instances, studies
+from benchmarks import composite, engines, instances, studies
 from benchmarks.max_cut import max_cut
 from benchmarks.measure import table, two_digits
 from benchmarks.peers import PEERS
@@ -111,6 +111,7 @@ PARTS: dict[str, Callable[[], str]] = {
     "pauli-12": partial(races, {"12 qubits": (partial(PauliSample, 12, 160_000), ["L-BFGS"])}),
     "completion-million": partial(races, {"n = 10⁶": (partial(PsdCompletion, 10**6), [])}),
     "completion": completion,
+    "medium": engines.medium,
     "sdplib": studies.sdplib,
     "max-cut": max_cut,
     "kinks": composite.against_scs,

@@ -28,6 +28,22 @@ class Refinement(StrEnum):
     PATH = "path"
 
 
+class Engine(StrEnum):
+    FRANK_WOLFE = "frank_wolfe"
+    INTERIOR_POINT = "interior_point"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The engine that works from here on. The reason completes the words "chosen because"."""
+
+    engine: Engine
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.engine.value}, because {self.reason}"
+
+
 class Stop(StrEnum):
     CONVERGED = "converged"
     MAX_ITERS = "max_iters"

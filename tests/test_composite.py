@@ -1,7 +1,6 @@
 """Several variables, kinks and further cones, against Clarabel and the optimality conditions."""
 
 import pickle
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +11,6 @@ from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Farkas
 from cvxfw.operators.partition import Partition
-from cvxfw.solver.path import steps
 from tests.composite_models import MODELS, state
 from tests.helpers import reference, solve, solve_short, square
 from tests.models import draw, hermitian, minimize, psd
@@ -21,12 +19,6 @@ from tests.optimality import assert_optimal
 
 def build(name):
     return MODELS[name](np.random.default_rng(0))
-
-
-@pytest.fixture
-def without_the_path(monkeypatch):
-    """As for a model that is too large for it."""
-    monkeypatch.setattr(steps, "TUNING", replace(steps.TUNING, most_numbers=-1))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -38,7 +30,7 @@ def test_value_and_duals(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_multipliers_on_the_factor_reach_the_same(name, without_the_path):
+def test_multipliers_on_the_factor_reach_the_same(name, algorithm_1_alone):
     problem = build(name)
     assert not any(record.step == "path" for record in solve(problem).refinement)
     assert_optimal(problem)

@@ -1,7 +1,9 @@
 """Measured tomography and SDPLIB, against the published answers."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from benchmarks import instances
 from tests.helpers import assert_on_spectrahedron, needs_data, solve, variable
@@ -32,3 +34,36 @@ def test_sdplib(name, optimum):
     slack = (F.T @ dual).reshape(cost.shape) - cost.toarray()
     assert np.linalg.eigvalsh(slack)[0] >= -1e-9
     assert c @ dual == pytest.approx(optimum, rel=1e-5)
+
+
+#: Problems with several blocks or no interior, with the optimum and its relative error.
+HARDER = {
+    "control2": (8.3, 2e-5),
+    "truss5": (-132.6357, 2e-5),
+    "arch0": (0.566517, 2e-5),
+    "gpp100": (-44.9435, 2e-5),
+    "qap6": (-381.44, 4e-5),
+}
+
+
+def matrix_variables(blocks, c):
+    orders = [round(rows.shape[1] ** 0.5) for rows in blocks]
+    entries = cp.hstack([cp.vec(cp.Variable((n, n), PSD=True), order="C") for n in orders])
+    rows = sp.hstack(blocks, format="csr")
+    return cp.Problem(cp.Maximize(rows[[0]].toarray()[0] @ entries), [rows[1:] @ entries == c])
+
+
+def matrix_inequalities(blocks, c):
+    y = cp.Variable(len(c))
+    slacks = [rows[1:].T @ y - rows[[0]].toarray()[0] for rows in blocks]
+    squares = [cp.reshape(own, (round(own.size**0.5), -1), order="C") for own in slacks]
+    return cp.Problem(cp.Minimize(c @ y), [square >> 0 for square in squares])
+
+
+@pytest.mark.parametrize("name", HARDER)
+@pytest.mark.parametrize("spelling", [matrix_variables, matrix_inequalities])
+def test_sdplib_from_both_sides(name, spelling):
+    problem, (optimum, error) = spelling(*instances.sdplib_blocks(name)), HARDER[name]
+    result = solve(problem, eps_rel=1e-5)
+    assert (result.status, result.engine) == ("optimal", "interior_point")
+    assert problem.value == pytest.approx(optimum, rel=error)

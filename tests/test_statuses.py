@@ -57,7 +57,7 @@ def test_a_stiff_term_does_not_hide_a_gentle_one(weight):
 
 @pytest.mark.parametrize("n", [6, 90])
 def test_the_answer_follows_a_change_of_units(n):
-    """At n = 90 the central path is out of reach, so that equilibration must do it alone."""
+    """At n = 90 the engine is Algorithm 1, which relies on the equilibration."""
     rng = np.random.default_rng(0)
     target, units = definite(rng, n) * n + 0.2 * hermitian(rng, n), 10 ** rng.uniform(-3, 3, n)
 

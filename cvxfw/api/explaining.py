@@ -12,6 +12,7 @@ from cvxfw.compiler.conic_size import cone_orders
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain, describe_terms
 from cvxfw.errors import UnsupportedProblemError
+from cvxfw.pipeline.solve import first_engine
 from cvxfw.report.views import Table, View, Viewable, byte_size
 
 _TYPICAL_RANK = 10
@@ -77,7 +78,10 @@ def _display(view: View) -> None:
 
 def _accepted_view(program: Program) -> View:
     terms = describe_terms(program)
-    facts = Table([*describe_domain(program), ("memory", _memory(program))])
+    engine = first_engine(program.model)
+    facts = Table(
+        [*describe_domain(program), ("engine", str(engine)), ("memory", _memory(program))]
+    )
     rows = [(term.name, term.smoothness, term.operator) for term in terms]
     tables = [facts, Table(rows, ("term", "class", "operator"))] if rows else [facts]
     notes = []

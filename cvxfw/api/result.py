@@ -60,6 +60,10 @@ class Result(Viewable):
         `infeasible`, `unbounded`, `trace_grows` and `contradicted`.
     message : str
         Why a run is not `optimal`, and what to try; or a remark on the dual values; else empty.
+    engine : str
+        What gave the answer: `frank_wolfe`, which is Algorithm 1, or `interior_point`.
+    engine_reason : str
+        Why that engine was chosen.
     history : list of records
         One for each iteration. `pandas.DataFrame(result.history)` makes a table of it.
     refinement : sequence of records
@@ -77,9 +81,11 @@ class Result(Viewable):
     stop_reason: str
     message: str
     history: list[Record]
-    # Defaults on the class, which are what a pickle of release 0.1.0 gets.
+    # Defaults on the class, which are what a pickle of an earlier release gets.
     refinement: Sequence[RefinementRecord] = ()
     factors: Mapping[Any, Array] = _NoFactors()
+    engine: str = ""
+    engine_reason: str = ""
     _gradient_eigenvalues: Array = field(default_factory=lambda: np.zeros(0))
     _is_bound_chosen: bool = False
     #: None if the matrix is Y Yᴴ, or its height if it is a corner of that. Else the matrix itself,
@@ -139,6 +145,8 @@ class Result(Viewable):
             rows.append(["rank", f"{self.rank:,} of {len(self.factor):,}"])
         if np.isfinite(self.eigengap):
             rows.append(["eigengap", f"{self.eigengap:.3g}"])
+        if self.engine:
+            rows.append(["engine", f"{self.engine}, because {self.engine_reason}"])
         if self.history:
             last = self.history[-1]
             rows.append(["iterations", tally(self.history)])
@@ -173,6 +181,8 @@ def make_result(
         history=run.history,
         refinement=run.refinement,
         factors={},
+        engine=solution.choice.engine.value,
+        engine_reason=solution.choice.reason,
         _gradient_eigenvalues=eigenvalues,
         _is_bound_chosen=is_bound_chosen,
     )

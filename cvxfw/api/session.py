@@ -28,14 +28,19 @@ class Session:
     def __init__(self, options: CheckedOptions, sign: float, has_constraints: bool) -> None:
         if options.verbose:
             heading("Numerical solver")
-            refinement = "with" if options.refine else "without"
-            say(f"Running algorithm {options.algorithm!r} {refinement} refinement.")
         self._options, self._is_optimal = options, False
         self._has_constraints = has_constraints
-        self._log = IterationLog(has_constraints) if options.verbose else None
+        self._log = (
+            IterationLog(has_constraints, options.algorithm, options.refine)
+            if options.verbose
+            else None
+        )
         self._bar = ProgressBar() if options.progress else None
         observers = [each for each in (self._log, self._bar) if each]
         self.run = Run(sign, options.max_iters, options.time_limit, options.callback, observers)
+        if self._log:
+            self.run.announce = self._log.announce
+        has_other_steps = (options.algorithm, options.step_rule) != ("afw", "exact")
         self._settings = Settings(
             algorithm=options.algorithm,
             refine=options.refine,
@@ -44,6 +49,9 @@ class Session:
             step_rule=options.step_rule,
             beta=options.beta,
             is_start_only=options.max_iters == 1,
+            insists_on_algorithm_1=(
+                has_other_steps or options.start is not None or options.max_iters == 1
+            ),
             rng=private_rng(options.seed),
             is_late=self.run.is_late,
         )
@@ -73,7 +81,9 @@ class Session:
 
     def result(self, solution: Solution, factor: Array, is_bound_chosen: bool = False) -> Result:
         iterations, is_refined = len(self.run.history), self._options.refine
-        remedy = advice(solution.stop, is_refined, self._has_constraints, iterations)
+        remedy = advice(
+            solution.stop, is_refined, self._has_constraints, iterations, solution.choice.engine
+        )
         return make_result(solution, self.run, factor, remedy, is_bound_chosen)
 
     def conclude(self, result: Result, solution: Solution) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import DATA_ROUNDING, Array, pack, quotient, unpack
 from cvxfw.model.conic import Conic, triangle
@@ -104,13 +105,12 @@ class Budget(Cone):
         # Errors in all entries add up.
         return np.full(len(by_row), by_row.mean())
 
-    def size_on_path(self) -> tuple[int, int]:
-        return 2 * len(self.offset), len(self.offset)
-
     def conic(self) -> Conic:
         count = len(self.offset) - 1
         members, ones = np.r_[0, np.tile(np.arange(count) + 1, 2)], np.ones(count)
-        shared = np.vstack([-ones, np.eye(count), np.eye(count)])
+        shared = sp.vstack(
+            [sp.coo_array(-ones[None]), sp.eye_array(count), sp.eye_array(count)], "coo"
+        )
         return Conic(members, np.r_[-1, ones, -ones], np.ones(len(members), int), shared=shared)
 
 

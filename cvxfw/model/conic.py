@@ -1,9 +1,10 @@
-"""A constraint or a kink as the central path takes it."""
+"""A constraint or a kink as the interior-point method takes it."""
 
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import Array
 
@@ -27,7 +28,7 @@ class Conic:
     heads: Array | float = 0.0
     owners: Array | int = -1
     costs: Array = field(default_factory=lambda: np.zeros(0))
-    shared: Array | None = None
+    shared: sp.coo_array | None = None
     equalities: Array = field(default_factory=_no_rows)
     order: int = 0
     is_complex: bool = False

@@ -54,8 +54,8 @@ class Box(Dualized):
     def conic(self) -> Conic:
         rows = np.flatnonzero(self.high > self.low)
         widths = (self.high - self.low)[rows]
-        signs = -np.r_[self.low[rows] / widths, self.high[rows] / widths]
-        owners = np.tile(np.arange(len(rows)), 2)
+        signs = -np.column_stack([self.low[rows] / widths, self.high[rows] / widths]).ravel()
+        owners = np.arange(len(rows)).repeat(2)
         return Conic(rows[owners], signs, np.ones(len(signs), int), 0.0, owners, widths)
 
 

@@ -101,7 +101,7 @@ class Limit(Dualized):
         return np.r_[True, np.zeros(len(self.offset) - 1, bool)]
 
     def conic(self) -> Conic:
-        """The path puts φ and its gradient in the place of the first row."""
+        """The interior-point method puts φ and its gradient in the place of the first row."""
         return Conic(np.zeros(1, int), -np.ones(1), np.ones(1, int))
 
 

@@ -44,10 +44,6 @@ class Dualized:
     def conic(self) -> Conic:
         raise NotImplementedError
 
-    def size_on_path(self) -> tuple[int, int]:
-        """Roughly the rows and the unknowns that `conic` adds to a Newton system."""
-        return len(self.offset), 0
-
     def augmented(self, estimate: Array, penalty: Array) -> Term:
         return Augmented(self, estimate, penalty)
 

@@ -129,7 +129,7 @@ class Separable(Smooth):
         return sum(over_ranges(share, self.size, 4 * _CACHED_NUMBERS))
 
     def hessian(self, z: Array) -> Hessian:
-        diagonal = self._curvatures(z)
+        diagonal = self.curvatures(z)
         return lambda change: change * diagonal
 
     def row_loss(self) -> RowLoss:
@@ -144,10 +144,10 @@ class Separable(Smooth):
         return RowLoss(kind, weights, partial(_sum_and_slopes, loss), threshold, offsets)
 
     def root(self, z: Array, changes: Array, reach: float) -> Array:
-        roots = np.sqrt(np.maximum(self._curvatures(z), 0))
+        roots = np.sqrt(np.maximum(self.curvatures(z), 0))
         return (changes * roots).T[roots > 0]
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         if self.is_quadratic and not self._weights.strides[0]:
             return np.broadcast_to(self._weights[0] * self._loss.curvature(np.zeros(1)), self.size)
         diagonal = self._weights.copy()

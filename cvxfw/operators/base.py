@@ -169,10 +169,10 @@ class Operator(ABC, Generic[Prepared]):
     def table(self) -> Table:
         # One row at a time, each a pass over all rows, is slow where they are many.
         if self.size * self.n**2 <= _SMALL_TABLE or self.size > self.n**2:
-            return Table(sp.csr_array(self.row_matrices().reshape(self.size, -1)))
+            return Table.of(self.row_matrices().reshape(self.size, -1))
         matrices = (self.matrix(np.eye(1, self.size, k)[0]) for k in range(self.size))
         rows = [sp.csr_array(own.reshape(1, -1)) for own in matrices]
-        return Table(sp.vstack(rows, format="csr"))
+        return Table.of(sp.vstack(rows, format="csr"))
 
     def table_size(self) -> float:
         """About the most numbers that `table` holds while it works."""

@@ -115,7 +115,7 @@ class Measured:
         return pack(matrix.astype(complex) if self.takes_complex else matrix.real)
 
     def as_matrix(self) -> sp.csr_array:
-        flat = self.operator.table().flat()
+        flat = self.operator.table().as_matrix(self.operator.n)
         if not self.takes_complex:
             return sp.csr_array(flat.real)
         return sp.kron(flat.real, [[1.0, 0]], "csr") + sp.kron(flat.imag, [[0, 1.0]], "csr")

@@ -14,7 +14,7 @@ from cvxfw.operators.base import Coefficients, Operator, mixed_size
 from cvxfw.operators.fusion import Summand
 from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.operators.partition import Partition
-from cvxfw.operators.table import Table, stacked
+from cvxfw.operators.table import Table, added
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
@@ -69,6 +69,13 @@ class Block:
         stored = readers.indptr[found.rows[own]] + chosen - (ends - counts)[own]
         sizes = found.sizes[own] * np.abs(readers.data[stored])
         return Coefficients(rows[readers.indices[stored]], found.i[own], found.j[own], sizes)
+
+    def table(self, size: int) -> Table:
+        """Its share of the table of all `size` rows."""
+        own, rows = self.source.table(), np.arange(size)[self.rows]
+        if self.is_diagonal:
+            return own.placed(size, rows, self.mixed(np.ones(len(rows))))
+        return own.mixed(self.mix).placed(size, rows, np.ones(len(rows)))
 
     def as_matrix(self, size: int) -> sp.csr_array:
         """From the rows of `source` to all `size` rows of the result."""
@@ -182,10 +189,7 @@ class Combined(Operator[_ByBlock]):
         return total
 
     def table(self) -> Table:
-        if self._is_stack and all(block.mix is None for block in self.blocks):
-            return stacked([block.source.table() for block in self.blocks])
-        parts = [block.source.table().mixed(block.as_matrix(self.size)) for block in self.blocks]
-        return sum(parts[1:], parts[0]) if parts else Table(sp.csr_array((self.size, self.n**2)))
+        return added(self.size, [block.table(self.size) for block in self.blocks])
 
     def table_size(self) -> float:
         return sum(

@@ -130,8 +130,7 @@ class Entries(Operator[Array]):
         halves, mirrored = self._phased(np.full(self.size, 0.5)), self.cols * np.int64(self.n)
         data = np.column_stack([halves, halves.conj()]).ravel()
         flat = np.column_stack([self._flat, mirrored + self.rows]).ravel()
-        starts = 2 * np.arange(self.size + 1)
-        return Table(sp.csr_array((data, flat, starts), (self.size, self.n**2)))
+        return Table(self.size, np.arange(self.size).repeat(2), flat, data)
 
     def table_size(self) -> float:
         return 2.0 * self.size

@@ -46,7 +46,7 @@ class InnerProduct(Operator[Pair]):
         return np.array([self._cost.diagonal().real @ diagonal])
 
     def table(self) -> Table:
-        return Table(sp.csr_array(self._cost.reshape((1, -1))))
+        return Table.of(self._cost.reshape((1, -1)))
 
     def table_size(self) -> float:
         return float(self._cost.size)

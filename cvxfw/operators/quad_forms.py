@@ -1,6 +1,7 @@
 """Rank-one measurements a_kᴴ X b_k."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from cvxfw.operators.compiled_rows import as_rows
 from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
-from cvxfw.operators.table import Table
+from cvxfw.operators.table import Table, added
 
 
 class QuadForms(Operator[Array]):
@@ -72,7 +73,7 @@ class QuadForms(Operator[Array]):
     def table(self) -> Table:
         each = sp.eye_array(self.size, format="csr")
         vectors = sp.csr_array(self._rows.dense(slice(None)))
-        return Table(sp.csr_array((self.size, self.n**2)), ((each, vectors),))
+        return replace(added(self.size, []), outer=((each, vectors),))
 
     def table_size(self) -> float:
         return float(self.size) * self.n

@@ -1,48 +1,82 @@
 """The matrices T_k of an operator, written out for a method that needs every one of them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxfw.arrays import Array, Matrix
+
 
 @dataclass(frozen=True)
 class Table:
-    """Row k of `entries` is a part of T_k, flattened. The rest is a sum of rank-one matrices.
+    """T_k is the sum of its entries and of rank-one matrices.
 
-    Each pair (mix, vectors) in `outer` adds Σ_j mix[k, j] · a_j a_jᴴ, over the rows a_j of vectors.
+    Entry a adds values[a] at the flat position positions[a] of T_k, for k = rows[a]. These are no
+    sparse matrix, since SciPy's products take memory for each of its n² columns. Each pair (mix,
+    vectors) in `outer` adds Σ_j mix[k, j] · a_j a_jᴴ, over the rows a_j of vectors.
     """
 
-    entries: sp.csr_array
+    size: int
+    rows: Array
+    positions: Array
+    values: Array
     outer: tuple[tuple[sp.csr_array, sp.csr_array], ...] = ()
 
-    def mixed(self, mix: sp.csr_array) -> "Table":
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Table":
+        """For the flattened T_k as the rows of a matrix."""
+        if isinstance(matrix, np.ndarray):
+            rows, positions = np.nonzero(matrix)
+            return cls(len(matrix), rows, positions, matrix[rows, positions])
+        stored = sp.coo_array(matrix)
+        return cls(stored.shape[0], stored.row, stored.col.astype(np.int64), stored.data)
+
+    def mixed(self, mix: Matrix) -> "Table":
         """The table whose rows are these combinations of the present ones."""
-        outer = tuple((mix @ own, vectors) for own, vectors in self.outer)
-        return Table(sp.csr_array(mix @ self.entries), outer)
+        used, columns = np.unique(self.positions, return_inverse=True)
+        product = Table.of(
+            mix @ sp.csr_array((self.values, (self.rows, columns)), (self.size, len(used)))
+        )
+        outer = tuple((sp.csr_array(mix @ own), vectors) for own, vectors in self.outer)
+        return replace(product, positions=used[product.positions], outer=outer)
 
-    def __add__(self, other: "Table") -> "Table":
-        return Table(self.entries + other.entries, self.outer + other.outer)
+    def placed(self, size: int, rows: Array, scales: Array) -> "Table":
+        """Row k, times scales[k], becomes the row rows[k] among `size` rows."""
+        outer = self.outer
+        if outer:
+            mix = sp.csr_array((scales, (rows, np.arange(self.size))), (size, self.size))
+            outer = tuple((mix @ own, vectors) for own, vectors in outer)
+        return Table(size, rows[self.rows], self.positions, self.values * scales[self.rows], outer)
 
-    def flat(self) -> sp.csr_array:
-        """The whole T_k as rows, with the rank-one matrices multiplied out."""
-        total = self.entries
+    def flattened(self) -> "Table":
+        """With the rank-one matrices multiplied out."""
+        parts = [replace(self, outer=())]
         for mix, vectors in self.outer:
-            ones = np.ones((1, vectors.shape[1]))
-            left, right = sp.kron(vectors, ones, "csr"), sp.kron(ones, vectors.conj(), "csr")
-            total = total + mix @ left.multiply(right)
-        return sp.csr_array(total)
+            used = np.unique(vectors.indices).astype(np.int64)
+            own, flat = vectors.toarray()[:, used], np.add.outer(used * vectors.shape[1], used)
+            part = Table.of(
+                mix @ (own[:, :, None] * own[:, None].conj()).reshape(len(own), flat.size)
+            )
+            parts.append(replace(part, positions=flat.ravel()[part.positions]))
+        return added(self.size, parts)
+
+    def as_matrix(self, n: int) -> sp.csr_array:
+        """The inverse of `of`, for T_k of order n."""
+        own = self.flattened()
+        return sp.csr_array((own.values, (own.rows, own.positions)), (self.size, n * n))
 
 
-def stacked(tables: list[Table]) -> Table:
-    """The rows of all the tables, in order."""
-    entries = sp.vstack([table.entries for table in tables], format="csr")
-    outer, first, size = [], 0, entries.shape[0]
-    for table in tables:
-        last = first + table.entries.shape[0]
-        for mix, vectors in table.outer:
-            starts = np.pad(mix.indptr, (first, size - last), "edge")
-            padded = sp.csr_array((mix.data, mix.indices, starts), (size, mix.shape[1]))
-            outer.append((padded, vectors))
-        first = last
-    return Table(entries, tuple(outer))
+def added(size: int, tables: Sequence[Table]) -> Table:
+    """The sum of tables of that size."""
+    if len(tables) == 1:
+        return tables[0]
+    nothing = np.zeros(0, np.int64)
+    return Table(
+        size,
+        np.concatenate([nothing, *(own.rows for own in tables)]),
+        np.concatenate([nothing, *(own.positions for own in tables)]),
+        np.concatenate([np.zeros(0), *(own.values for own in tables)]),
+        tuple(pair for own in tables for pair in own.outer),
+    )

@@ -1,6 +1,6 @@
 """An operator on one diagonal block of a larger matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,15 +58,17 @@ class Windowed(Substituted[Prepared]):
 
     def table(self) -> Table:
         own, first = self._source.table(), self._span.start
-        i, j = np.divmod(own.entries.indices.astype(np.int64), self._source.n)
-        entries = _moved(own.entries, (i + first) * self.n + j + first, self.n**2)
-        outer = [(mix, _moved(rows, rows.indices + first, self.n)) for mix, rows in own.outer]
-        return Table(entries, tuple(outer))
+        i, j = np.divmod(own.positions, self._source.n)
+        outer = tuple(
+            (
+                mix,
+                sp.csr_array(
+                    (rows.data, rows.indices + first, rows.indptr), (mix.shape[1], self.n)
+                ),
+            )
+            for mix, rows in own.outer
+        )
+        return replace(own, positions=(i + first) * self.n + j + first, outer=outer)
 
     def table_size(self) -> float:
         return self._source.table_size()
-
-
-def _moved(matrix: sp.csr_array, columns: Array, width: int) -> sp.csr_array:
-    """The matrix with its stored numbers in other columns."""
-    return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], width))

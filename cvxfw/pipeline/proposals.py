@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cvxfw.model.evidence import Candidate, Farkas, Ray
-from cvxfw.records import Refinement, Step
+from cvxfw.records import Choice, Refinement, Step
 from cvxfw.solver.settings import Figures
 
 
@@ -23,4 +23,4 @@ class Progress:
     rank_one_updates: int = 0
 
 
-Proposal = Progress | Candidate | Farkas | Ray
+Proposal = Choice | Progress | Candidate | Farkas | Ray

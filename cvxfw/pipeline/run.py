@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.records import LiveRecord, Record, RefinementRecord, Step, Stop
+from cvxfw.records import Choice, LiveRecord, Record, RefinementRecord, Step, Stop
 from cvxfw.solver.settings import Figures
 
 Observer = Callable[[Record | RefinementRecord], None]
@@ -26,6 +26,8 @@ class Run:
     ) -> None:
         self.sign, self.max_iters, self._time_limit = sign, max_iters, time_limit
         self._callback, self._observers = callback, observers
+        #: It is told of each engine that takes over.
+        self.announce: Callable[[Choice], None] = lambda _: None
         self.history: list[Record] = []
         self.refinement: list[RefinementRecord] = []
         self._rank_one_updates, self._is_cancelled = 0, False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -17,12 +18,13 @@ from cvxfw.model.model import Model
 from cvxfw.pipeline.duals import with_full_multipliers
 from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
+from cvxfw.pipeline.plan import choose_engine
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.rounding import rounded_candidate, rounded_factor
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
-from cvxfw.records import Refinement, Step, Stop
+from cvxfw.records import Choice, Engine, Refinement, Step, Stop
 from cvxfw.reductions.equilibration import LITERAL, Scaling, equilibrated
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
@@ -32,6 +34,7 @@ from cvxfw.threads import own_threads
 _ORTHOGONAL = 1e-12
 #: Units that differ by this factor are worth a second attempt.
 _OTHER_UNITS = 5.0
+_BEFORE_ANY = Choice(Engine.FRANK_WOLFE, "the constraints decide the problem before any step")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Solution:
     stop: Stop
     factor: Array
     verdict: Verdict
+    #: The engine that gave the answer.
+    choice: Choice
     #: An exception that ended the run, to be raised once the factor is stored.
     interruption: BaseException | None = None
     #: What the user should know beside the verdict.
@@ -79,7 +84,14 @@ def solve_model(
                 raise
             solution = hearing.solution(Stop.INTERRUPTED, lambda: True)
             verdict = replace(solution.verdict, proven=None)
-            return Solution(Stop.INTERRUPTED, solution.factor, verdict, error)
+            return Solution(Stop.INTERRUPTED, solution.factor, verdict, solution.choice, error)
+
+
+def first_engine(model: Model) -> Choice:
+    """The engine that a first solve with the default options begins with."""
+    with own_threads(), np.errstate(all="ignore"):
+        frame = cache(lambda: smallest_frame(equilibrated(model), lambda: False))
+        return choose_engine(model, frame, Settings(), False).choice
 
 
 def _literal_frame(model: Model, first: Frame) -> Frame | None:
@@ -106,6 +118,7 @@ class _Hearing:
         self.scaling, self._ledger = scaling, Ledger(model, tolerances)
         self._unjudged: Progress | None = None
         self._refutation: Verdict | None = None
+        self._choice = self._best_choice = _BEFORE_ANY
 
     @property
     def has_point(self) -> bool:
@@ -115,7 +128,10 @@ class _Hearing:
         """Until something is proven, a limit is reached, or there are no more."""
         run = self._run
         for proposal in proposals:
-            if isinstance(proposal, Progress):
+            if isinstance(proposal, Choice):
+                self._choice = proposal
+                run.announce(proposal)
+            elif isinstance(proposal, Progress):
                 if self._record(proposal) and (stop := run.limit()):
                     return stop
             elif isinstance(proposal, Candidate):
@@ -136,7 +152,7 @@ class _Hearing:
 
     def solution(self, stop: Stop, is_late: Clock) -> Solution:
         if self._refutation is not None:
-            return Solution(stop, np.zeros((self._model.n, 0)), self._refutation)
+            return Solution(stop, np.zeros((self._model.n, 0)), self._refutation, self._choice)
         if self._unjudged is not None:
             self._enter(self._unjudged.candidate(), is_late)
         if (best := self._ledger.best) is None:
@@ -149,7 +165,9 @@ class _Hearing:
                 f"is finite, pass a factor of it as start.{cut_short if is_late() else ''}"
             )
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
-        return Solution(verdict.proven or stop, best.candidate.factor, verdict, None, remark)
+        return Solution(
+            verdict.proven or stop, best.candidate.factor, verdict, self._best_choice, None, remark
+        )
 
     def _judged_farkas(self, farkas: Farkas) -> Verdict:
         verdict = judge_infeasible(self._model, farkas, self._run.is_late)
@@ -176,7 +194,7 @@ class _Hearing:
 
     def _enter(self, candidate: Candidate, is_late: Clock) -> None:
         was_recorded = self._unjudged is not None and isinstance(self._unjudged.step, Step)
-        self._unjudged = None
+        self._unjudged, before = None, self._ledger.best
         candidate = candidate.mapped(self._presentable)
         found = self._ledger.enter(candidate, is_late)
         if not found.proven and not is_late():
@@ -184,6 +202,8 @@ class _Hearing:
             if rounded is not None:
                 again = self._ledger.enter(rounded.mapped(self._presentable), is_late)
                 found = again if again.proven else found
+        if self._ledger.best is not before:
+            self._best_choice = self._choice
         if was_recorded:
             self._run.confirm(Figures(found.value, found.gap, found.infeasibility, found.tolerance))
 

@@ -1,4 +1,4 @@
-"""Which method proposes when."""
+"""Runs the engine that the plan puts first, and the other if that one falls short."""
 
 from collections.abc import Generator, Iterator
 from contextlib import suppress
@@ -6,23 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxfw.model.evidence import Candidate, Farkas, Ray
-from cvxfw.model.kinks import Norms
-from cvxfw.model.model import Model
-from cvxfw.model.projections import Discs, Linear
-from cvxfw.pipeline.by_path import by_path, rays_by_path
+from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.pipeline.by_interior_point import (
+    InteriorPoint,
+    by_interior_point,
+    interior_start,
+    prepared,
+)
+from cvxfw.pipeline.plan import Plan, choose_engine, work_factor
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.search import Brief, Search
-from cvxfw.records import Stop
-from cvxfw.solver.path.steps import TUNING, step_cost
+from cvxfw.records import Choice, Engine, Stop
+
+_TOOK_AS_LONG = Choice(
+    Engine.INTERIOR_POINT, "Algorithm 1 went first, and stalled or used up as much work"
+)
+_ENDED_SHORT = Choice(Engine.FRANK_WOLFE, "the interior-point method ended short of the tolerance")
 
 
 class Strategy:
-    """Algorithm 1 on the factor comes first, and gets as much work as the central path would take.
-
-    So a model that suits it never pays for the path, and one that does not pays about twice.
-    Afterwards `stop` says why there are no more proposals.
-    """
+    """Iterating over it yields proposals. Afterwards `stop` says why there are no more."""
 
     def __init__(self, brief: Brief) -> None:
         self._brief, self._frame = brief, brief.frame
@@ -35,49 +38,63 @@ class Strategy:
 
     def _proposals(self) -> Generator[Proposal, None, bool]:
         """Returns whether a point was found at which the objective is finite."""
-        frame, settings, tolerances = self._frame, self._brief.settings, self._brief.tolerances
+        brief, frame = self._brief, self._frame
         # With a constant to spare, a combination that exposes a face rules out all of it.
         yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
         if not frame.congruence.n:
             yield from self._at_zero()
             return True
-        may_follow = settings.refine and frame.model.trace.bound > 0
-        budget = TUNING.usual_steps * step_cost(frame.reduced) if may_follow else np.inf
-        first = budget
-        if _is_composite(frame.model):
-            # Where all variables are plain, a factor has nothing to save.
-            is_path_first = budget <= TUNING.cheap or not frame.model.partition.orders
-            first = -1.0 if is_path_first else TUNING.composite_share * budget
-        search = Search(self._brief)
-        proposals, work, latest = _while_finite(search), 0.0, None
-        if budget <= TUNING.cheap:
-            proposals = self._with_feasible_rays(proposals)
+        plan = choose_engine(frame.model, lambda: frame, brief.settings, brief.start is not None)
+        yield plan.choice
+        search = Search(brief)
+        proposals, method = _while_finite(search), plan.interior_point
+        if method is None or plan.choice.engine != Engine.INTERIOR_POINT:
+            method = yield from self._until_dearer(proposals, plan)
+        if method is not None:
+            last = yield from by_interior_point(method, brief.tolerances)
+            yield _ENDED_SHORT
+            if last is not None and last.factor.any():
+                # At the right rank, Newton steps on the factor reach further digits.
+                polish = replace(brief, start=last.factor, multipliers=last.dual.multipliers)
+                budget = method.cost / work_factor(frame.model)
+                yield from _within(_while_finite(Search(polish)), budget)
+        yield from proposals
+        self.stop = search.stop
+        return search.has_started or method is not None
+
+    def _until_dearer(
+        self, proposals: Iterator[Proposal], plan: Plan
+    ) -> Generator[Proposal, None, InteriorPoint | None]:
+        """Algorithm 1's proposals, until they end or have cost as much as the other engine would.
+
+        If that one is to go first, it only lacks a point at which the objective is finite.
+        """
+        is_first = plan.choice.engine == Engine.FRANK_WOLFE
+        method, budget, work, latest = plan.interior_point, plan.least_cost, 0.0, None
+        factor = work_factor(self._frame.model) if budget < np.inf else 1.0
         for proposal in proposals:
             yield proposal
             if isinstance(proposal, Progress) and budget < np.inf:
-                work, latest = work + proposal.work, proposal
-                if work > first:
+                work, latest = work + factor * proposal.work, proposal
+                if not is_first:
                     break
+                if work > budget:
+                    if (method := method or self._prepared(latest)) is None:
+                        return None
+                    if work > (budget := method.cost):
+                        break
             del proposal  # Its measurements can take gigabytes.
-        if latest is not None:
-            last = yield from by_path(frame, latest.candidate().factor, tolerances)
-            if last is not None and last.factor.any():
-                # At the right rank, Newton steps on the factor reach digits that the path cannot.
-                polish = replace(self._brief, start=last.factor, multipliers=last.dual.multipliers)
-                yield from _within(_while_finite(Search(polish)), budget)
-            yield from proposals
-        self.stop = search.stop
-        return search.has_started
+        if latest is None or (method := method or self._prepared(latest)) is None:
+            return None
+        if is_first:
+            # The time may run out before the other engine has come as far.
+            yield latest.candidate()
+            yield _TOOK_AS_LONG
+        return method
 
-    def _with_feasible_rays(self, proposals: Iterator[Proposal]) -> Iterator[Proposal]:
-        """A ray that was rejected lacks a feasible point, which the path finds sooner."""
-        for proposal in proposals:
-            yield proposal
-            if isinstance(proposal, Ray):
-                inside, tolerances = proposal.factor, self._brief.tolerances
-                yield from rays_by_path(self._frame, inside, proposal.direction, tolerances)
-                break
-        yield from proposals
+    def _prepared(self, latest: Progress) -> InteriorPoint | None:
+        start = interior_start(self._frame, latest.candidate().factor)
+        return None if start is None else prepared(self._frame, start)
 
     def _contradictions(self) -> Iterator[Proposal]:
         """Where the objective is finite nowhere, the constraints may be to blame."""
@@ -92,12 +109,6 @@ class Strategy:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
         yield frame.farkas(frame.model.violation(zeros), zeros)
         yield frame.candidate(np.zeros((0, 0)), zeros, zeros, None)
-
-
-def _is_composite(model: Model) -> bool:
-    """Whether it has several variables, or kinks or cones at which multipliers converge slowly."""
-    has_kinks = not all(isinstance(part, Linear | Norms | Discs) for part in model.dualized)
-    return has_kinks or model.operator.partition is not None
 
 
 def _while_finite(search: Search) -> Iterator[Proposal]:

@@ -1,18 +1,19 @@
 """Why a run ended short of its tolerance, and what to try."""
 
-from cvxfw.records import Stop
+from cvxfw.records import Engine, Stop
 
 _GO_ON = "Solving again continues from this answer."
+_CUT_SHORT = (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.CALLBACK, Stop.INTERRUPTED)
 CONTRADICTED = (
     "So the answer is not certified, and the fault may lie in cvxfw. Compare it with a conic "
     "solver's by cvxfw.cross_check(problem)."
 )
 
 _ADVICE = {
-    Stop.MAX_ITERS: f"It reached max_iters. Raise max_iters or loosen eps. {_GO_ON}",
-    Stop.TIME_LIMIT: f"It reached time_limit. Raise time_limit or loosen eps. {_GO_ON}",
-    Stop.CALLBACK: f"The callback stopped it. {_GO_ON}",
-    Stop.INTERRUPTED: f"It was interrupted. {_GO_ON}",
+    Stop.MAX_ITERS: "It reached max_iters. Raise max_iters or loosen eps.",
+    Stop.TIME_LIMIT: "It reached time_limit. Raise time_limit or loosen eps.",
+    Stop.CALLBACK: "The callback stopped it.",
+    Stop.INTERRUPTED: "It was interrupted.",
     Stop.STALLED: (
         "It stalled: neither the value nor the gap improved any more. Either the tolerance lies "
         "below rounding error, or the optimum lies where the objective is not smooth. Loosen eps."
@@ -38,8 +39,12 @@ _NO_INTERIOR = (
 )
 
 
-def advice(stop: str, is_refined: bool, has_constraints: bool, iterations: int) -> str:
+def advice(
+    stop: str, is_refined: bool, has_constraints: bool, iterations: int, engine: Engine
+) -> str:
     text = _ADVICE.get(Stop(stop), "")
+    if stop in _CUT_SHORT and engine == Engine.FRANK_WOLFE:
+        text = f"{text} {_GO_ON}"
     if stop not in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED):
         return text
     if not is_refined:

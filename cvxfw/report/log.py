@@ -3,7 +3,7 @@
 import time
 from math import isfinite
 
-from cvxfw.records import Record, RefinementRecord
+from cvxfw.records import Choice, Engine, Record, RefinementRecord
 from cvxfw.report.views import printable
 
 _WIDTH = 79
@@ -20,11 +20,20 @@ def heading(title: str, rule: str = "-") -> None:
 class IterationLog:
     """Prints the first steps, and then ever fewer. Those of refinement have no number."""
 
-    def __init__(self, has_constraints: bool) -> None:
+    def __init__(self, has_constraints: bool, algorithm: str, is_refined: bool) -> None:
+        self._variant = f"algorithm {algorithm!r} {'with' if is_refined else 'without'} refinement"
         self._has_constraints, self._refinement_steps = has_constraints, 0
         self._unprinted: Record | None = None
+
+    def announce(self, choice: Choice) -> None:
+        """Begin the table of an engine's steps."""
+        self.close()
+        self._refinement_steps = 0
+        say(f"Engine: {choice}.")
+        if choice.engine == Engine.FRANK_WOLFE:
+            say(f"Running {self._variant}.")
         columns = f"{'iter':>6}  {'step':<11} {'objective':>15} {'gap':>9}"
-        print(f"{columns}{'    infeas' * has_constraints} {'rank':>5} {'time (s)':>9}")
+        print(f"{columns}{'    infeas' * self._has_constraints} {'rank':>5} {'time (s)':>9}")
 
     def __call__(self, record: Record | RefinementRecord) -> None:
         if isinstance(record, Record):

@@ -22,6 +22,8 @@ class Settings:
     beta: float | None = None
     #: Whether the start is to be returned as it is, unrefined.
     is_start_only: bool = False
+    #: Whether the options are meant for Algorithm 1, which must then go first.
+    insists_on_algorithm_1: bool = False
     #: For a model whose last row is slack.
     ball: Ball | None = None
     rng: np.random.Generator = field(default_factory=private_rng)

@@ -100,7 +100,7 @@ def test_operator(name):
         assert_close(crossed, definition((Y @ D.conj().T + D @ Y.conj().T) / 2))
         gradient = operator.matrix(weights)
         assert_close(gradient, gradient.conj().T)
-        assert_close(weights @ operator.table().flat(), gradient.ravel())
+        assert_close(weights @ operator.table().as_matrix(operator.n), gradient.ravel())
         assert_close(np.vdot(gradient, X).real, weights @ definition(X))
         assert_close(operator.adjoint(weights)(operator.prepare(Y)), gradient @ Y)
         assert_close(np.tensordot(weights, operator.jacobian(Y), 1), gradient @ Y)

@@ -44,7 +44,7 @@ def test_the_face(constraints, order):
     assert max(np.max(constraint.violation()) for constraint in problem.constraints[1:]) < 1e-6
 
 
-def test_a_fidelity_beyond_the_reach_of_the_central_path():
+def test_a_fidelity_by_algorithm_1(algorithm_1_alone):
     first, second, Z = state(24, 2), state(24, 3, 1), cp.Variable((48, 48), hermitian=True)
     fidelity = cp.real(cp.trace(Z[:24, 24:]))
     result = solve(minimize(-fidelity, Z >> 0, Z[:24, :24] == first, Z[24:, 24:] == second))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxfw.model.face import Face
+from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.solver.factor.tuning import TUNING
 from cvxfw.solver.moves import Move
@@ -71,13 +72,17 @@ class Refined:
 
 def step_cost(point: Point) -> float:
     """Of one step of L-BFGS."""
-    n, rank = point.objective.n, point.rank
-    traced = 0 if point.objective.has_exact_hessian else TUNING.difference_cost
-    decomposition = EIGH_COST * n**3 * point.objective.is_spectral
+    return cost_at_rank(point.objective, point.rank)
+
+
+def cost_at_rank(objective: Objective, rank: int) -> float:
+    n = objective.n
+    traced = 0 if objective.has_exact_hessian else TUNING.difference_cost
+    decomposition = EIGH_COST * n**3 * objective.is_spectral
     return (
         traced
         + decomposition
         + TUNING.step_overhead
-        + point.objective.operator.product_cost(rank)
+        + objective.operator.product_cost(rank)
         + 8.0 * n * rank**2
     )

@@ -1,0 +1,265 @@
+"""Runs the interior-point method, and turns its iterates into proposals."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from cvxfw.arrays import Array, dagger
+from cvxfw.certificate.infeasibility import constant_less_margin
+from cvxfw.certificate.sizes import Sizes, rounding_of_sum
+from cvxfw.certificate.tolerance import Tolerances
+from cvxfw.model.evidence import Candidate, Dual, Ray
+from cvxfw.model.model import Model
+from cvxfw.pipeline.cleaning import cleaned_ray
+from cvxfw.pipeline.frame import Frame
+from cvxfw.pipeline.proposals import Progress, Proposal
+from cvxfw.records import Refinement, Step
+from cvxfw.solver.interior_point.forms import cheapest_form, cones_cost
+from cvxfw.solver.interior_point.newton import Form
+from cvxfw.solver.interior_point.program import ConeProgram, cone_program
+from cvxfw.solver.interior_point.steps import Iterate, iterates
+from cvxfw.solver.settings import Figures
+
+
+@dataclass(frozen=True)
+class ProposalTuning:
+    #: Points are proposed once the gap is this share of the tolerance, which leaves room to drop
+    #: the eigenvalues that belong at zero; or within the tolerance, after a step that left more
+    #: than `slow` of it; or at this share of the first gap, after such a step or near zero.
+    tolerance_share: float = 1e-2
+    slow: float = 0.3
+    first_gap_share: float = 1e-13
+    #: A run that costs more than `dear` proposes from this share on, which saves it a step.
+    early_share: float = 0.5
+    dear: float = 1e10
+    #: A value is near zero if it is within this many gaps.
+    near_zero: float = 10.0
+    #: Near a value of zero, the steps from this share on are kept to fall back on.
+    passed_gap_share: float = 1e-9
+    #: A lower rank is preferred if it uses at most this share of the violation that is allowed.
+    violation_share: float = 0.25
+    #: The path ends at this share of the first gap.
+    last_gap_share: float = 1e-28
+    #: A proof that there is no solution is sought each time that τ has fallen by this factor, until
+    #: it is `least_tau`. Rounding has then left nothing of the finite part.
+    tau_step: float = 1e-4
+    least_tau: float = 1e-24
+    #: Multiples of the natural X that are tried as a start, alone and then added to a known point.
+    multiples: tuple[float, ...] = (1, 1e1, 1e-1, 1e3, 1e-3, 1e6, 1e-6, 1e-9, 1e-12)
+
+
+TUNING = ProposalTuning()
+#: The steps that a run usually takes.
+USUAL_STEPS = 15
+
+
+@dataclass(frozen=True)
+class InteriorPoint:
+    """The method, set up for one model and one `start`."""
+
+    frame: Frame
+    start: Array
+    program: ConeProgram
+    form: Form
+
+    @property
+    def order(self) -> int:
+        return self.form.order
+
+    @cached_property
+    def cost(self) -> float:
+        """Of a whole run, in multiply-adds."""
+        return USUAL_STEPS * (cones_cost(self.frame.model) + self.form.cost)
+
+
+def prepared(frame: Frame, start: Array) -> InteriorPoint | None:
+    """`start` is from `interior_start`. None if the method does not fit in memory."""
+    orders, scaling = frame.reduced.partition.orders, frame.scaling
+    program = cone_program(frame.model, start, orders, scaling.units, scaling.sizes)
+    form = cheapest_form(program)
+    return None if form is None else InteriorPoint(frame, start, program, form)
+
+
+def by_interior_point(
+    method: InteriorPoint, tolerances: Tolerances
+) -> Generator[Proposal, None, Candidate | None]:
+    """Returns the candidate with the least gap."""
+    frame, start, program, form = method.frame, method.start, method.program, method.form
+    model = frame.model
+    if form.equalities.contradiction.any():
+        weights = np.zeros(len(program.offset))
+        weights[program.equal] = form.equalities.contradiction
+        yield frame.farkas(weights[model.constraint_rows], model.measure(start))
+    last, best, first_gap, next_tau = None, None, None, TUNING.tau_step
+    passed: list[Iterate] = []
+    for point in iterates(program, form):
+        is_slow = last is not None and point.gap > TUNING.slow * last.gap
+        value = _value(model, point)
+        bound = value if last is None else _value(model, last) - last.gap
+        first_gap, last = first_gap or point.gap, point
+        best = point if best is None or point.gap < best.gap else best
+        yield _progress(frame, point, Refinement.PATH, np.nan)
+        if frame.is_late():
+            yield _progress(frame, best, Step.OUTER, tolerances.gap(value, model.constant))
+        if point.gap < TUNING.last_gap_share * first_gap or point.tau < TUNING.least_tau:
+            break
+        tolerance = tolerances.gap(value, model.constant)
+        aim = tolerance * (1 if is_slow else TUNING.tolerance_share)
+        if is_slow or tolerance <= TUNING.near_zero * tolerances.relative * point.gap:
+            aim = max(aim, TUNING.first_gap_share * first_gap)
+        if point.gap <= aim and not _undercuts(model, point, bound - TUNING.tolerance_share * aim):
+            yield from _candidates(frame, point, tolerances)
+            yield from _earlier(frame, passed)
+        elif point.gap <= max(tolerance, TUNING.passed_gap_share * first_gap):
+            passed.append(point)
+            if point.gap <= TUNING.early_share * tolerance and method.cost > TUNING.dear:
+                yield from _candidates(frame, point, tolerances)
+        if point.tau < next_tau:
+            next_tau = TUNING.tau_step * point.tau
+            yield from _refutations(frame, start, point, tolerances)
+    if last is None or best is None:
+        return None
+    if last.tau < 1:
+        yield from _refutations(frame, start, last, tolerances)
+    # An iterate that has run far off keeps no digit of the constants, and can look feasible.
+    yield from _candidates(frame, best, tolerances)
+    yield from _earlier(frame, passed)
+    return _candidate(frame, best, _purified(frame, best))
+
+
+def _undercuts(model: Model, point: Iterate, bound: float) -> bool:
+    """Whether the value is below an earlier bound, as it is while X runs along a faint slope."""
+    shortfall = bound - _value(model, point)
+    return shortfall > 0 and shortfall > rounding_of_sum(model, point.slope, point.factor)
+
+
+def _earlier(frame: Frame, passed: list[Iterate]) -> Iterator[Candidate]:
+    """Steps can lose digits as the gap falls, so an earlier one may be better than the last."""
+    while passed:
+        point = passed.pop()
+        yield _candidate(frame, point, point.factor)
+
+
+def interior_start(frame: Frame, inside: Array | None = None) -> Array | None:
+    """A factor of X with full rank on the face, at which the objective is finite; or None.
+
+    It has the natural size if that will do. `inside` is a factor at which the objective is finite.
+    """
+    model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
+    if not frame.congruence.n:
+        return None
+    natural = frame.congruence.contract(frame.scaling.units[:, None] * model.partition.identities())
+    if model.terms and not model.trace.is_equality:
+        # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
+        natural *= (
+            max(reduced.smooth.best_multiple(reduced.measure(natural), frame.is_late), 1) ** 0.5
+        )
+    for base in [natural[:, :0], *([] if inside is None else [frame.congruence.contract(inside)])]:
+        for multiple in TUNING.multiples:
+            wide = np.hstack([base, multiple**0.5 * natural]).astype(model.smooth.dtype)
+            triangles = (np.linalg.qr(wide[rows].conj().mT, "r") for rows in partition.groups)
+            squares = [np.asarray(own).conj().mT for own in triangles]
+            factor = _on_trace(reduced, partition.joined(partition.plain_values(base), squares))
+            factor = factor.astype(model.smooth.dtype, copy=False)
+            if reduced.objective.evaluate(reduced.measure(factor))[0] < np.inf:
+                return frame.congruence.expand(factor)
+    return None
+
+
+def _value(model: Model, point: Iterate) -> float:
+    kinks = sum(part.value(point.z[rows] + part.offset) for part, rows in model.parts)
+    return point.value + kinks + model.constant
+
+
+def _refutations(
+    frame: Frame, start: Array, point: Iterate, tolerances: Tolerances
+) -> Iterator[Proposal]:
+    """What an iterate that has run far off may prove: infeasibility, or else unboundedness."""
+    if frame.model.constraints and _contradiction(frame, point) > 0:
+        yield frame.farkas(point.slope[frame.model.constraint_rows], point.z)
+    if not frame.model.trace.is_stated:
+        ray = cleaned_ray(frame.model, frame.scaling, point.z, point.factor, frame.is_late)
+        if ray is not None:
+            yield from _from_feasible_points(frame, start, ray, tolerances)
+
+
+def _contradiction(frame: Frame, point: Iterate) -> float:
+    """The constant of the multipliers' combination, less what the trace can make up."""
+    model = frame.model.linearised(point.z)
+    constant = constant_less_margin(model, model.combination(point.slope[model.constraint_rows]))
+    return constant - (model.trace.bound * point.trace_multiplier if model.trace.is_stated else 0.0)
+
+
+def _from_feasible_points(
+    frame: Frame, start: Array, ray: Array, tolerances: Tolerances
+) -> Iterator[Proposal]:
+    """The objective only pulls away from feasible points, so they are sought without it."""
+    if (method := prepared(frame.aimless(), start)) is None:
+        return
+    model, next_tau = frame.model, TUNING.tau_step
+    for point in iterates(method.program, method.form):
+        if frame.is_late() or point.tau < TUNING.least_tau:
+            return
+        allowed = tolerances.feasibility * frame.references(point.factor, point.z)
+        if (np.abs(model.violation(point.z)) <= allowed).all():
+            yield Ray(point.factor, ray)
+        elif point.tau < next_tau and _contradiction(frame, point) > 0:
+            next_tau = TUNING.tau_step * point.tau
+            yield frame.farkas(point.slope[model.constraint_rows], point.z)
+
+
+def _candidates(frame: Frame, point: Iterate, tolerances: Tolerances) -> Iterator[Proposal]:
+    pure = _purified(frame, point)
+    aim = tolerances.gap(_value(frame.model, point), frame.model.constant)
+    yield _progress(frame, point, Step.OUTER, aim, pure)
+    factors = [pure]
+    if np.count_nonzero(pure) < np.count_nonzero(point.factor):
+        sizes = Sizes(frame.model, pure, frame.model.measure(pure))
+        is_feasible = sizes.infeasibility <= TUNING.violation_share * tolerances.feasibility
+        factors = [pure, point.factor] if is_feasible else [point.factor, pure]
+    for factor in factors:
+        yield from frame.readings(_candidate(frame, point, factor))
+
+
+def _purified(frame: Frame, point: Iterate) -> Array:
+    """Without the eigenvalues that only the barrier keeps from zero.
+
+    Each times the dual's is the same μ. So those below the geometric mean of the two sizes are the
+    ones whose dual is large.
+    """
+    model = frame.model
+    scaled = point.factor / frame.scaling.units[:, None]
+    spectra = [
+        np.linalg.svd(scaled[rows], full_matrices=False)[1:] for rows in model.partition.spans
+    ]
+    size = max([1.0, *(singular.max(initial=0.0) ** 2 for singular, _ in spectra)])
+    terms = size * float(np.abs(point.slope) @ frame.scaling.sizes) + point.gap
+    least = size * (point.gap / terms) ** 0.5 / model.partition.width
+    pure = point.factor.copy()
+    for rows, (singular, right) in zip(model.partition.spans, spectra, strict=True):
+        kept = point.factor[rows] @ dagger(right[singular**2 > least])
+        pure[rows] = np.pad(kept, ((0, 0), (0, pure.shape[1] - kept.shape[1])))
+    return pure[:, pure.any(axis=0)]
+
+
+def _on_trace(model: Model, factor: Array) -> Array:
+    trace = model.trace
+    used = trace.of(factor)
+    must_move = used > 0 and (trace.is_equality or used > trace.bound)
+    return factor * (trace.bound / used) ** 0.5 if must_move else factor
+
+
+def _candidate(frame: Frame, point: Iterate, factor: Array) -> Candidate:
+    multipliers = point.slope[frame.model.smooth.size :]
+    dual = Dual(point.z, multipliers, exposing=frame.exposing, domains=point.domains)
+    return Candidate(_on_trace(frame.model, factor), dual)
+
+
+def _progress(
+    frame: Frame, point: Iterate, step: Step | Refinement, aim: float, factor: Array | None = None
+) -> Progress:
+    factor = point.factor if factor is None else factor
+    figures = Figures(_value(frame.model, point), point.gap, np.nan, aim)
+    return Progress(step, figures, factor.shape[1], partial(_candidate, frame, point, factor))

@@ -1,0 +1,125 @@
+"""Chooses the engine that goes first, from the estimated cost of each.
+
+The cost of the interior-point method is well known beforehand: some fifteen factorisations of a
+known order. That of Algorithm 1 is a guess, since its steps depend on the rank and the conditioning
+of the answer. So the other engine gets its turn once Algorithm 1 has cost as much as that would.
+Costs are in multiply-adds. `make bench PARTS=medium` holds the choice against both engines.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxfw.model.cones import MatrixInequalities
+from cvxfw.model.model import Model
+from cvxfw.pipeline.by_interior_point import USUAL_STEPS, InteriorPoint, interior_start, prepared
+from cvxfw.pipeline.frame import Frame
+from cvxfw.records import Choice, Engine
+from cvxfw.solver.factor.task import EIGH_COST, cost_at_rank
+from cvxfw.solver.interior_point.forms import least_order, least_step_cost
+from cvxfw.solver.settings import Settings
+
+
+@dataclass(frozen=True)
+class PlanTuning:
+    #: The steps on the factor that Algorithm 1 takes: where the objective or the trace shapes the
+    #: answer, and where the constraints do, whose multipliers converge slowly.
+    few_steps: float = 200
+    many_steps: float = 3000
+    #: A start from an earlier solve leaves this share of them.
+    warm_share: float = 0.2
+    #: Constraints shape the answer even of a curved objective, from so many for each row of X on.
+    crowded: float = 4
+    #: The usual rank of a fit, and what a step spends on each multiplier.
+    rank: int = 10
+    multiplier_cost: float = 1000
+
+
+TUNING = PlanTuning()
+_TOO_LARGE = "the interior-point method would not fit in memory"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The interior-point method costs at least `least_cost`. It may be set up already."""
+
+    choice: Choice
+    least_cost: float = np.inf
+    interior_point: InteriorPoint | None = None
+
+
+def choose_engine(
+    model: Model, frame: Callable[[], Frame], settings: Settings, is_warm: bool
+) -> Plan:
+    """`frame` is asked for only where the sizes do not decide. `is_warm` says there is a start."""
+    if not settings.refine:
+        return _algorithm_1("refine=False asks for it alone")
+    if not model.trace.bound > 0:
+        return _algorithm_1("the trace leaves only X = 0")
+    least = USUAL_STEPS * least_step_cost(model)
+    if not model.dualized and model.operator.partition is None:
+        return _algorithm_1("the objective is smooth, and only the trace is constrained", least)
+    if least == np.inf:
+        return _algorithm_1(_TOO_LARGE)
+    if settings.insists_on_algorithm_1:
+        return _algorithm_1("the options set its start or its steps", least)
+    rival = _algorithm_1_cost(model) * (TUNING.warm_share if is_warm else 1)
+    by_sizes = _compared(least, rival, f"{least_order(model):,} or more")
+    if least > rival or (start := interior_start(frame())) is None:
+        return Plan(by_sizes, least)
+    if (method := prepared(frame(), start)) is None:
+        return _algorithm_1(_TOO_LARGE)
+    return Plan(_compared(method.cost, rival, f"{method.order:,}"), method.cost, method)
+
+
+def work_factor(model: Model) -> float:
+    """The cost of Algorithm 1 over the work that it reports, which leaves out the multipliers."""
+    rank = min(TUNING.rank, model.partition.width)
+    return _step_cost(model, rank) / cost_at_rank(model.smooth, rank)
+
+
+def _algorithm_1(reason: str, least_cost: float = np.inf) -> Plan:
+    return Plan(Choice(Engine.FRANK_WOLFE, reason), least_cost)
+
+
+def _compared(interior_point: float, algorithm_1: float, order: str) -> Choice:
+    is_cheaper, ratio = interior_point <= algorithm_1, interior_point / algorithm_1
+    ratio = max(ratio, 1 / ratio)
+    times = f"{ratio:,.{int(ratio < 10)}f} times {'cheaper' if is_cheaper else 'dearer'}"
+    reason = (
+        f"the interior-point method, with a Newton system of order {order}, is estimated to be "
+        f"{times} than Algorithm 1"
+    )
+    return Choice(Engine.INTERIOR_POINT if is_cheaper else Engine.FRANK_WOLFE, reason)
+
+
+def _is_easy(model: Model) -> bool:
+    """Whether it is a fit, a recovery by the least trace, or has a fixed diagonal or less."""
+    has_cones = any(isinstance(part, MatrixInequalities) for part in model.dualized)
+    is_fit = not all(term.is_linear for term in model.terms)
+    is_fit |= not all(part.is_constraint for part in model.dualized)
+    has_few = _constraints(model) <= model.n * (
+        TUNING.crowded if is_fit else model.trace.is_equality
+    )
+    return not has_cones and (has_few or model.penalty_weights is not None)
+
+
+def _algorithm_1_cost(model: Model) -> float:
+    """Where the constraints shape the answer, its rank can reach Barvinok and Pataki's bound."""
+    if _is_easy(model):
+        return TUNING.few_steps * _step_cost(model, TUNING.rank)
+    return TUNING.many_steps * _step_cost(model, int((2 * _constraints(model)) ** 0.5))
+
+
+def _step_cost(model: Model, rank: int) -> float:
+    cost = cost_at_rank(model.smooth, min(rank, model.partition.width))
+    for part in model.dualized:
+        cost += TUNING.multiplier_cost * len(part.offset)
+        if isinstance(part, MatrixInequalities):
+            cost += EIGH_COST * part.count * part.order**3 * (1 + 2 * part.is_complex)
+    return cost
+
+
+def _constraints(model: Model) -> int:
+    return model.constraints.size if model.constraints else 0

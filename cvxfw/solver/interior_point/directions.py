@@ -1,0 +1,112 @@
+"""Newton directions on the homogeneous self-dual embedding.
+
+The embedding is that of Andersen and Ye, "On a homogeneous algorithm for the monotone
+complementarity problem" (1999), which covers smooth objectives. All of its variables are divided by
+τ after each step, so that the iterate is a plain primal-dual pair with one further number κ. A
+direction is then δ + dτ · (the iterate), where δ solves the usual Newton system with the share
+η + dτ of the residuals, and with the aim lowered by 2 λ dτ. dτ itself follows from
+
+    dτ (gap + κ) = ⟨dual residual, δx⟩ − ⟨primal residual, δy⟩ + η (gap + κ) + ⟨λ, aim⟩ + (κ's aim).
+
+A step of length α moves the pair by α / (1 + α dτ) times δ. If the problem has no solution, τ
+falls to zero, and the pair grows along a ray or along multipliers that prove infeasibility.
+
+η is the share of the primal residuals that a full step removes. The dual residual is always removed
+whole, so that what the objective's curvature adds to it cannot build up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxfw.arrays import Array, norm
+from cvxfw.solver.interior_point.newton import NewtonSystem
+
+#: A direction that only centres still removes this share of the primal residuals.
+_LEAST_SHARE = 1e-3
+
+
+class Direction(NamedTuple):
+    """`blocks` and `cones` hold the moves of the slack and of the multiplier."""
+
+    unknowns: Array
+    epigraphs: Array
+    equality_duals: Array
+    blocks: Array
+    cones: Array
+    tau: float
+    kappa: float
+
+
+class Residuals(NamedTuple):
+    """Of the equations for x and the epigraph variables, the scaled cones and the equalities."""
+
+    stationarity: Array
+    underpaid: Array
+    lag: Array
+    violation: Array
+
+
+class Directions:
+    """The directions of one step. `guess` is the predictor, which aims at a gap of zero.
+
+    `holding` is the gradient of a term that is added to the objective, as far as the step centres.
+    """
+
+    def __init__(
+        self, system: NewtonSystem, residuals: Residuals, holding: Array, kappa: float
+    ) -> None:
+        self._system, self._residuals, self._holding, self._kappa = (
+            system,
+            residuals,
+            holding,
+            kappa,
+        )
+        self._blocks, self._cones = system.at.blocks, system.at.cones
+        self._gap = norm(self._blocks.point) ** 2 + norm(self._cones.point) ** 2
+        lowered = np.array([[-1.0], [-2.0]])
+        both = self._solved(
+            np.ones((2, 1)), lowered * self._blocks.point, lowered * self._cones.point
+        )
+        plain, self._along_tau = ([part[k] for part in both] for k in (0, 1))
+        self._stiffness = self._gap + kappa - self._pairing(self._along_tau)
+        self.guess = self._with_tau(plain, 0.0, -kappa)
+
+    def corrected(self, centring: float, mu: float, guess: Direction, trust: float) -> Direction:
+        """It aims at `centring` times μ, to second order in `trust` times the guess."""
+        share, aim = max(1 - centring, _LEAST_SHARE), centring * mu
+        blocks, cones, kappa = self._blocks, self._cones, self._kappa
+        in_blocks = blocks.aim(aim, trust * (guess.blocks + guess.tau * blocks.point))
+        in_cones = cones.aim(aim, trust * (guess.cones + guess.tau * cones.point))
+        in_kappa = aim - kappa - trust**2 * guess.tau * guess.kappa
+        parts = self._solved(share, in_blocks, in_cones)
+        rest = share * (self._gap + kappa) + blocks.point @ in_blocks + cones.point @ in_cones
+        return self._with_tau(parts, rest + in_kappa, in_kappa)
+
+    def _solved(self, share: Array | float, in_blocks: Array, in_cones: Array) -> list[Array]:
+        """δ for these shares of the residuals, if the two moves of each cone have the given sum."""
+        own, size = self._residuals, self._system.block_size
+        right = -own.stationarity - (1 - share) * self._holding
+        right[..., :size] += in_blocks
+        x, t, y, duals = self._system.solve(
+            right,
+            -np.ones_like(share) * own.underpaid,
+            in_cones - share * own.lag,
+            -share * own.violation,
+        )
+        blocks = np.array([x[..., :size], in_blocks - x[..., :size]]).swapaxes(0, -2)
+        return [x, t, y, blocks, np.array([in_cones - duals, duals]).swapaxes(0, -2)]
+
+    def _pairing(self, parts: list[Array]) -> float:
+        """⟨dual residual, δx⟩ − ⟨primal residual, δy⟩."""
+        own, (x, t, y, _, cones) = self._residuals, parts
+        return float(
+            own.stationarity @ x + own.underpaid @ t - own.violation @ y + own.lag @ cones[1]
+        )
+
+    def _with_tau(self, parts: list[Array], rest: float, in_kappa: float) -> Direction:
+        tau = (self._pairing(parts) + rest) / self._stiffness
+        x, t, y, blocks, cones = (
+            own + tau * unit for own, unit in zip(parts, self._along_tau, strict=True)
+        )
+        return Direction(x, t, y, blocks, cones, tau, in_kappa - self._kappa * tau)

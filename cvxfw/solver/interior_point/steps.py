@@ -1,0 +1,252 @@
+"""Mehrotra's predictor and corrector, with the step lengths that a curved objective allows.
+
+See Mehrotra, "On the implementation of a primal-dual interior point method" (1992). The directions
+are those of the homogeneous self-dual embedding, in `directions.py`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from cvxfw.arrays import Array, norm
+from cvxfw.solver.interior_point.cones import Semidefinite
+from cvxfw.solver.interior_point.dense_form import DenseForm
+from cvxfw.solver.interior_point.directions import Direction, Directions, Residuals
+from cvxfw.solver.interior_point.forms import exact_form
+from cvxfw.solver.interior_point.newton import Form, Linearisation, NewtonSystem
+from cvxfw.solver.interior_point.program import ConeProgram
+from cvxfw.solver.interior_point.start import first_iterate
+from cvxfw.threads import blas_threads
+
+
+@dataclass(frozen=True)
+class StepTuning:
+    most_steps: int = 120
+    #: Along a line on which the objective is flat, the barriers would push the variables away
+    #: without end. In natural units, the terms log(R + trace) and log(R² + ‖plain‖²) / 2 hold them
+    #: back, with R this many times the natural size, and with the weight `holding` times μ.
+    reach: float = 1e2
+    holding: float = 3.0
+    #: A guess that gets less far than this is scaled down before it corrects the step. Its square
+    #: would swamp all else.
+    trusted_guess: float = 0.5
+    #: A step shorter than `full_step` is corrected again, so many times at most.
+    correctors: int = 2
+    full_step: float = 0.9
+    #: The share of the way to the cones' boundary that a step may go: after a guess that got
+    #: nowhere, and after one that went the whole way.
+    to_boundary: tuple[float, float] = (0.9, 0.99)
+    #: A step is halved until g's gradient departs from what its Hessian promised by no more than
+    #: this many times the distance to the boundary.
+    most_departure: float = 2.0
+    #: Steps that long can cycle between the pieces of a loss such as Huber's. After so many that
+    #: reach neither a new least gap nor a new greatest value, the limit falls to this. The value
+    #: rises for a long time on the way from an infeasible start, and that is no cycle.
+    cycle: int = 6
+    careful_departure: float = 0.2
+    #: The method ends after so many steps in a row that are shorter than this.
+    short_step: float = 1e-3
+    patience: int = 5
+    #: A Schur complement has lost its digits if a solution leaves this share of the residuals. The
+    #: dense form takes over unless a step of it costs more than this, plus this multiple of before.
+    most_error: float = 0.1
+    exact_cost: float = 2e10
+    exact_multiple: float = 20.0
+    #: From this cost of a step on, BLAS may use all cores for the factorisation.
+    threaded_cost: float = 1e9
+
+
+TUNING = StepTuning()
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`slope` has g's gradient at the model's measurements z, and then the multipliers."""
+
+    factor: Array
+    z: Array
+    value: float
+    slope: Array
+    trace_multiplier: float
+    #: The sum of the products of slacks and multipliers, which is the gap once all else holds.
+    gap: float
+    #: τ over its first value.
+    tau: float
+    #: The multipliers of the atoms' domains, which `slope` leaves out.
+    domains: Array | None
+
+
+def iterates(program: ConeProgram, form: Form) -> Iterator[Iterate]:
+    method, short = _Method(program, form), 0
+    for _ in range(TUNING.most_steps):
+        try:
+            length = method.step()
+        except np.linalg.LinAlgError:
+            return
+        short = short + 1 if length < TUNING.short_step else 0
+        if short >= TUNING.patience or not method.is_finite:
+            return
+        yield method.iterate()
+
+
+class _Method:
+    def __init__(self, program: ConeProgram, form: Form) -> None:
+        self._program, self._form, self._departure = program, form, 0.0
+        self._least_gap, self._greatest_value, self._idle = np.inf, -np.inf, 0
+        self._is_curved = bool(program.cones.limits) or not program.model.smooth.is_quadratic
+        self._blocks, self._cones, self._epigraphs, self._kappa = first_iterate(program)
+        self._plain, self._tau = program.plain_start, 1.0
+        self._equality_duals = np.zeros(len(program.equal))
+        self._degree = self._blocks.degree + self._cones.degree + 1
+        self._evaluate()
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.gap + self.value + self._slope.sum() + self._cones.dual.sum()))
+
+    def iterate(self) -> Iterate:
+        program, size = self._program, self._program.model.operator.size
+        slope, domains = self._slope[:size], None
+        if program.cones.is_domain.any():
+            domains = ((program.cones.is_domain * self._cones.dual) @ self._conic)[:size]
+            slope = slope + domains
+        trace = float(self._slope[size]) if program.model.trace.is_stated else 0.0
+        factor = program.joined(self._factors, self._plain)
+        return Iterate(
+            factor, self._z[:size], self.value, slope, trace, self.gap, self._tau, domains
+        )
+
+    def step(self) -> float:
+        """Take one step, and return its length."""
+        is_new = self.gap < self._least_gap or self.value > self._greatest_value
+        self._idle = 0 if is_new else self._idle + 1
+        self._greatest_value = max(self.value, self._greatest_value)
+        self._least_gap = min(self.gap, self._least_gap)
+        blocks, cones, mu = self._blocks, self._cones, (self.gap + self._kappa) / self._degree
+        reach = min([mu**0.5, *(own.values.min() for own in self._stacks)])
+        holding, diagonal = self._holding(mu)
+        allowance = self.gap / (1 + norm(self._plain / self._program.plain_sizes))
+        at = Linearisation(
+            self._program, blocks, cones, self._z, self._conic, diagonal, reach, allowance
+        )
+        with blas_threads(self._form.cost > TUNING.threaded_cost):
+            system = self._form.system(at)
+        directions = Directions(system, self._residuals(system), holding, self._kappa)
+        if system.error > TUNING.most_error and self._changed_form():
+            return self.step()
+        guess = directions.guess
+        reached = self._longest(guess, 1.0)
+        # A point that nears the boundary before g's gradient has settled can no longer move.
+        centring = max((1 - reached) ** 3, min(self._departure, 1.0))
+        move = directions.corrected(centring, mu, guess, min(reached / TUNING.trusted_guess, 1.0))
+        least, most = TUNING.to_boundary
+        share = least + reached * (most - least)
+        length = self._longest(move, share)
+        for _ in range(TUNING.correctors if length < TUNING.full_step else 0):
+            better = directions.corrected(centring, mu, move, 1.0)
+            if (longer := self._longest(better, share)) <= length:
+                break
+            move, length = better, longer
+        length = self._shortened(system, move, length)
+        self._move(move, length)
+        return length
+
+    @property
+    def _stacks(self) -> list[Semidefinite]:
+        return cast(list[Semidefinite], self._blocks.members)
+
+    def _changed_form(self) -> bool:
+        """A Schur complement that has lost its digits gives way to a QR, if that is affordable."""
+        form = None if isinstance(self._form, DenseForm) else exact_form(self._program)
+        if form is None or form.cost > TUNING.exact_cost + TUNING.exact_multiple * self._form.cost:
+            return False
+        self._form = form
+        return True
+
+    def _evaluate(self) -> None:
+        program = self._program
+        self._factors = [own.factor for own in self._stacks]
+        self._z = program.measure(self._factors, self._plain)
+        self.value, self._gradient = program.model.smooth.evaluate(self._z)
+        self._conic, self._wanted = program.cones.linearised(self._z)
+        self._slope = self._gradient - self._cones.dual @ self._conic
+        self._slope[program.equal] += self._equality_duals
+        self.gap = norm(self._blocks.point) ** 2 + norm(self._cones.point) ** 2
+
+    def _holding(self, mu: float) -> tuple[Array, Array]:
+        """The gradient of the terms that hold the variables back, and a diagonal Hessian."""
+        program, weight = self._program, TUNING.holding * mu
+        squares = TUNING.reach**2 + norm(self._plain / program.plain_sizes) ** 2
+        diagonal, traces = (
+            weight / (squares * program.plain_sizes**2),
+            np.zeros(len(self._blocks.point)),
+        )
+        if not program.model.trace.is_stated:
+            for stack, cone, own in zip(
+                program.stacks, self._stacks, self._blocks.spans, strict=True
+            ):
+                relative = stack.inverse_start @ cone.root
+                traces[own] = stack.rows.on_face.packed(relative.conj().mT @ relative)
+            traces *= weight / (TUNING.reach * self._blocks.degree + traces @ self._blocks.point)
+        return np.concatenate([traces, diagonal * self._plain]), diagonal
+
+    def _residuals(self, system: NewtonSystem) -> Residuals:
+        rows, cones, equal = self._program.cones, self._cones, self._form.equalities.rows
+        stationarity, wanted = system.pulled(self._slope), self._wanted - cones.slack
+        stationarity[: system.block_size] -= self._blocks.point
+        owners = rows.owners[rows.owned]
+        wanted[rows.owned] += self._epigraphs[owners]
+        underpaid = rows.costs - np.bincount(owners, cones.dual[rows.owned], len(rows.costs))
+        violation = self._z[equal] + self._program.offset[equal]
+        return Residuals(stationarity, underpaid, cones.shrunk(wanted), violation)
+
+    def _longest(self, move: Direction, share: float) -> float:
+        """The step that goes this share of the way to the boundary, or else 1."""
+        steepest = max(
+            self._blocks.steepness(move.blocks).max(), self._cones.steepness(move.cones).max()
+        )
+        return share / max(float(steepest) - move.tau, -move.kappa / self._kappa, share)
+
+    def _move(self, move: Direction, length: float) -> None:
+        growth = 1 + length * move.tau
+        self._tau, self._kappa = self._tau * growth, (self._kappa + length * move.kappa) / growth
+        length /= growth
+        self._plain = self._plain + length * move.unknowns[len(self._blocks.point) :]
+        self._epigraphs = self._epigraphs + length * move.epigraphs
+        self._equality_duals = self._equality_duals + length * (
+            self._form.equalities.spread @ move.equality_duals
+        )
+        self._cones = self._cones.moved(length * move.cones)
+        self._blocks = self._blocks.moved(length * move.blocks)
+        self._evaluate()
+
+    def _shortened(self, system: NewtonSystem, move: Direction, length: float) -> float:
+        """The length, halved until the objective and the limits follow their quadratic models."""
+        if not self._is_curved:
+            return length
+        program, distance = self._program, (self.gap / self._degree) ** 0.5
+        change, promised = system.measured(move.unknowns), system.curvature(move.unknowns)
+        rates = self._conic @ change
+        # A plain variable's slope is judged as a block's would be, of that size.
+        sizes = np.maximum(program.plain_sizes, np.abs(self._plain))
+        weights = np.concatenate([np.ones(system.block_size), sizes / distance])
+        weights /= distance * self._degree**0.5
+        limit = TUNING.most_departure if self._idle < TUNING.cycle else TUNING.careful_departure
+        while length > TUNING.short_step**4:
+            way = length / (1 + length * move.tau)
+            z = self._z + way * change
+            value, gradient = program.model.smooth.evaluate(z)
+            excess = 0.0
+            for part, own, row in program.cones.limits:
+                limited, normal = part.function.evaluate(z[own])
+                multiplier = self._cones.dual[row]
+                excess += multiplier * (limited + self._wanted[row] + way * rates[row])
+                gradient[own] = multiplier * (normal - part.function.evaluate(self._z[own])[1])
+            surprise = system.pulled(gradient - self._gradient) - way * promised
+            self._departure = norm(surprise * weights)
+            if value < np.inf and excess <= self.gap and self._departure <= limit:
+                return length
+            length /= 2
+        return 0.0
