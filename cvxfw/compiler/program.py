@@ -134,9 +134,7 @@ class Compiler:
                 lambda: _cone(source.statements, atoms, constants, self._may_be_one),
             )
             # Compiling so many rows could itself exhaust the memory.
-            rows = sum(
-                kink.args[0].size for kink in source.kinks if type(kink) in (cp.abs, cp.norm1)
-            )
+            rows = sum(kink.args[0].size for kink in source.kinks if type(kink) is cp.abs)
             check_memory(0, rows + sum(relation.expression.size for relation in relations), 0)
             constraints = _constraints(cone, relations, atoms, guards, constants)
             program = _program(source, atoms, sign, cone, constraints, constants)
