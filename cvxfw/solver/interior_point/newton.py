@@ -185,6 +185,11 @@ class NewtonSystem(ABC):
         soft[..., self.first_cone :] = 0
         return self.adjoint(soft, 0 * hard)
 
+    def decrement(self, f: Array) -> float:
+        """Newton's decrement for this gradient: the scaled length of the step that removes it."""
+        x, w, _ = self.once(f, np.zeros(len(self.is_kept)), np.zeros(len(self.equalities)))
+        return float((self.diagonal * x) @ x + w @ w) ** 0.5
+
     def solve(self, f: Array, by_epigraph: Array, on_cones: Array, g: Array) -> Solution:
         """`by_epigraph` is to the epigraph variables what f is to x. r is zero before the cones."""
         at, lead = self.at, f.shape[:-1]

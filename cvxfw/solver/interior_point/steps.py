@@ -38,8 +38,8 @@ class StepTuning:
     #: The share of the way to the cones' boundary that a step may go: after a guess that got
     #: nowhere, and after one that went the whole way.
     to_boundary: tuple[float, float] = (0.9, 0.99)
-    #: A step is halved until g's gradient departs from what its Hessian promised by no more than
-    #: this many times the distance to the boundary.
+    #: A step is halved until the departure of g's gradient from what its Hessian promised can be
+    #: mended by a Newton step of this many times the distance to the boundary.
     most_departure: float = 2.0
     #: Steps that long can cycle between the pieces of a loss such as Huber's. After so many that
     #: reach neither a new least gap nor a new greatest value, the limit falls to this. The value
@@ -223,16 +223,21 @@ class _Method:
         self._evaluate()
 
     def _shortened(self, system: NewtonSystem, move: Direction, length: float) -> float:
-        """The length, halved until the objective and the limits follow their quadratic models."""
+        """The length, halved until the objective and the limits follow their quadratic models.
+
+        What the gradient departs from them is measured twice. The Newton step that would mend it
+        limits the length. Its own size, which the certificate would see, sets the next centring.
+        """
         if not self._is_curved:
             return length
-        program, distance = self._program, (self.gap / self._degree) ** 0.5
+        program = self._program
         change, promised = system.measured(move.unknowns), system.curvature(move.unknowns)
         rates = self._conic @ change
         # A plain variable's slope is judged as a block's would be, of that size.
-        sizes = np.maximum(program.plain_sizes, np.abs(self._plain))
-        weights = np.concatenate([np.ones(system.block_size), sizes / distance])
-        weights /= distance * self._degree**0.5
+        sizes = (
+            np.maximum(program.plain_sizes, np.abs(self._plain)) * (self._degree / self.gap) ** 0.5
+        )
+        weights = np.concatenate([np.ones(system.block_size), sizes]) / self.gap**0.5
         limit = TUNING.most_departure if self._idle < TUNING.cycle else TUNING.careful_departure
         while length > TUNING.short_step**4:
             way = length / (1 + length * move.tau)
@@ -245,8 +250,9 @@ class _Method:
                 excess += multiplier * (limited + self._wanted[row] + way * rates[row])
                 gradient[own] = multiplier * (normal - part.function.evaluate(self._z[own])[1])
             surprise = system.pulled(gradient - self._gradient) - way * promised
-            self._departure = norm(surprise * weights)
-            if value < np.inf and excess <= self.gap and self._departure <= limit:
+            decrement = system.decrement(surprise) / self.gap**0.5
+            self._departure = max(decrement, norm(surprise * weights))
+            if value < np.inf and excess <= self.gap and decrement <= limit:
                 return length
             length /= 2
         return 0.0
