@@ -46,7 +46,7 @@ class StepTuning:
     #: rises for a long time on the way from an infeasible start, and that is no cycle.
     cycle: int = 6
     careful_departure: float = 0.2
-    #: The method ends after so many steps in a row that are shorter than this.
+    #: The method ends after so many steps in a row that are shorter than this, or inexact.
     short_step: float = 1e-3
     patience: int = 5
     #: A Schur complement has lost its digits if a solution leaves this share of the residuals. The
@@ -85,7 +85,7 @@ def iterates(program: ConeProgram, form: Form) -> Iterator[Iterate]:
             length = method.step()
         except np.linalg.LinAlgError:
             return
-        short = short + 1 if length < TUNING.short_step else 0
+        short = short + 1 if length < TUNING.short_step or method.is_inexact else 0
         if short >= TUNING.patience or not method.is_finite:
             return
         yield method.iterate()
@@ -94,6 +94,8 @@ def iterates(program: ConeProgram, form: Form) -> Iterator[Iterate]:
 class _Method:
     def __init__(self, program: ConeProgram, form: Form) -> None:
         self._program, self._form, self._departure = program, form, 0.0
+        #: Whether the last step came from a Schur complement that has lost its digits.
+        self.is_inexact = False
         self._least_gap, self._greatest_value, self._idle = np.inf, -np.inf, 0
         self._is_curved = bool(program.cones.limits) or not program.model.smooth.is_quadratic
         self._blocks, self._cones, self._epigraphs, self._kappa = first_iterate(program)
@@ -134,7 +136,8 @@ class _Method:
         with blas_threads(self._form.cost > TUNING.threaded_cost):
             system = self._form.system(at)
         directions = Directions(system, self._residuals(system), holding, self._kappa)
-        if system.error > TUNING.most_error and self._changed_form():
+        self.is_inexact = system.error > TUNING.most_error and not isinstance(self._form, DenseForm)
+        if self.is_inexact and self._changed_form():
             return self.step()
         guess = directions.guess
         reached = self._longest(guess, 1.0)
@@ -159,7 +162,7 @@ class _Method:
 
     def _changed_form(self) -> bool:
         """A Schur complement that has lost its digits gives way to a QR, if that is affordable."""
-        form = None if isinstance(self._form, DenseForm) else exact_form(self._program)
+        form = exact_form(self._program)
         if form is None or form.cost > TUNING.exact_cost + TUNING.exact_multiple * self._form.cost:
             return False
         self._form = form
