@@ -86,8 +86,8 @@ def by_interior_point(
     method: InteriorPoint, tolerances: Tolerances
 ) -> Generator[Proposal, None, Candidate | None]:
     """Returns the candidate with the least gap."""
-    frame, start, program, form = method.frame, method.start, method.program, method.form
-    model = frame.model
+    frame, start, program = method.frame, method.start, method.program
+    model, form = frame.model, method.form.with_independent_equalities()
     if form.equalities.contradiction.any():
         weights = np.zeros(len(program.offset))
         weights[program.equal] = form.equalities.contradiction
@@ -199,7 +199,7 @@ def _from_feasible_points(
     if (method := prepared(frame.aimless(), start)) is None:
         return
     model, next_tau = frame.model, TUNING.tau_step
-    for point in iterates(method.program, method.form):
+    for point in iterates(method.program, method.form.with_independent_equalities()):
         if frame.is_late() or point.tau < TUNING.least_tau:
             return
         allowed = tolerances.feasibility * frame.references(point.factor, point.z)

@@ -94,7 +94,7 @@ def test_repeated_equalities_share_their_multiplier_unless_their_constants_diffe
     found = distinct(np.arange(5), probes, np.array([1.0, 0, -2, 0, 3]), np.ones(5))
     assert len(found.rows) == 3 and {1, 4} < set(found.rows) and not found.contradiction.any()
     multipliers = np.array([1.0, 2, 3])
-    np.testing.assert_allclose(found.spread @ multipliers @ rows, multipliers @ rows[found.rows])
+    np.testing.assert_allclose(found.spread(multipliers) @ rows, multipliers @ rows[found.rows])
 
 
 def test_a_border_makes_up_for_a_singular_matrix():
@@ -176,3 +176,30 @@ def test_a_hermitian_matrix_is_real_only_if_the_data_allow_it(imaginary):
     result = solve(minimize(cp.real(X[0, 2]), *constraints))
     assert result.value == pytest.approx(-((1 - 0.16 - imaginary**2) ** 0.5), rel=1e-5)
     assert result.engine == "interior_point" and X.value.imag.any() == bool(imaginary)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(("error", "status"), [(0.0, "optimal"), (1e-2, "infeasible")])
+def test_equalities_that_are_sums_of_others(error, status, is_sparse, schur_form_alone):
+    rng, X = np.random.default_rng(0), psd(6)
+    rows = np.eye(36)[[0, 1, 8, 15]] if is_sparse else rng.standard_normal((4, 36))
+    rows = np.vstack([rows, rows[:2] + 2 * rows[2:]])
+    sides = rows @ np.eye(6).ravel() + error * (np.arange(6) == 5)
+    problem = minimize(cp.trace(X), rows @ cp.vec(X, order="C") == sides)
+    result = solve(problem)
+    assert (result.status, result.engine) == (status, "interior_point")
+    assert not error or not result.refinement
+    assert error or np.abs(problem.constraints[0].dual_value).max() < 10
+
+
+def test_a_hundred_small_matrix_inequalities():
+    """Their first multipliers dwarf the cost, and the first steps are short."""
+
+    def build():
+        rng, Q = np.random.default_rng(0), psd(6)
+        systems = rng.standard_normal((6, 6)) / 2 - 2 * np.eye(6) + rng.normal(0, 0.03, (100, 6, 6))
+        return minimize(cp.trace(Q), *(A @ Q + Q @ A.T << -np.eye(6) for A in systems))
+
+    result = solve(build())
+    assert (result.status, result.engine) == ("optimal", "interior_point")
+    assert result.value == pytest.approx(reference(build()).value, rel=1e-5)

@@ -7,7 +7,7 @@ not. It also takes the fewest calls, so that it suits small models on both count
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dtpqrt, dtrtrs
+from scipy.linalg.lapack import dtpmqrt, dtpqrt, dtrtrs
 
 from cvxfw.arrays import Array
 from cvxfw.solver.interior_point.equalities import Equalities, independent
@@ -65,11 +65,10 @@ class _DenseSystem(NewtonSystem):
         self._rows, self._hard = rows, rows[equalities]
         self._soft = np.concatenate([*at.curved_rows(rows.T), cones], 1).T
         super().__init__(at, equalities, len(self._soft))
-        self._kept = self._soft * self.is_kept[:, None] if len(self.pivots) else self._soft
-        self._first = _triangle(np.sqrt(self.diagonal), self._soft[self.is_kept])
-        self._scaled = _solved(self._first, self._hard, True)
+        self._first = _QR(np.sqrt(self.diagonal), self._soft[self.is_kept])
+        self._scaled = self._first.solved(self._hard, True)
         lengths = np.sqrt(np.vecdot(self._scaled, self._scaled))
-        self._second = _triangle(_RELAXATION * lengths, self._scaled.T)
+        self._second = _QR(_RELAXATION * lengths, self._scaled.T)
 
     def measured(self, x: Array) -> Array:
         return x @ self._rows.T
@@ -84,24 +83,41 @@ class _DenseSystem(NewtonSystem):
         return w @ self._soft + y @ self._hard
 
     def once(self, f: Array, r: Array, g: Array) -> tuple[Array, Array, Array]:
-        half = _solved(self._first, f + r @ self._kept, True)
-        y = _solved(self._second, _solved(self._second, half @ self._scaled.T - g, True), False)
-        x = _solved(self._first, half - y @ self._scaled, False)
-        return x, x @ self._kept.T - r * self.is_kept, y
+        """w comes from the orthogonal factor. As S x − r, it would have the error of a huge x."""
+        first, second = self._first, self._second
+        top, rest = first.rotated(np.zeros(f.shape), r[..., self.is_kept], is_transposed=True)
+        half = first.solved(f, True) + top
+        y = second.solved(second.solved(half @ self._scaled.T - g, True), False)
+        half = half - y @ self._scaled
+        w = np.zeros(r.shape)
+        w[..., self.is_kept] = first.rotated(half - top, -rest, is_transposed=False)[1]
+        return first.solved(half, False), w, y
 
 
-def _triangle(diagonal: Array, rows: Array) -> Array:
-    """The R in a QR of diag(diagonal) stacked on `rows`; a vector if it is diagonal."""
-    if not rows.size:
-        return diagonal
-    return np.asarray(dtpqrt(0, min(_BLOCK, len(diagonal)), np.diag(diagonal), rows)[0])
+class _QR:
+    """Of diag(diagonal) stacked on `rows`. Its methods take one vector, or several as rows."""
 
+    def __init__(self, diagonal: Array, rows: Array) -> None:
+        self._upper, self._has_rows = diagonal, bool(rows.size)
+        if self._has_rows:
+            block = min(_BLOCK, len(diagonal))
+            self._upper, *self._reflections, _ = dtpqrt(0, block, np.diag(diagonal), rows)
 
-def _solved(triangle: Array, right: Array, is_transposed: bool) -> Array:
-    """For one right-hand side, or for each of several rows."""
-    if triangle.ndim == 1 or not right.size:
-        return right / triangle if right.size else right
-    solution, failure = dtrtrs(triangle, right.T, trans=int(is_transposed))
-    if failure:
-        raise np.linalg.LinAlgError("The Newton system is singular.")
-    return np.asarray(solution).T
+    def solved(self, right: Array, is_transposed: bool) -> Array:
+        """With the triangular factor."""
+        if not (self._has_rows and right.size):
+            return right / self._upper if right.size else right
+        solution, failure = dtrtrs(self._upper, right.T, trans=int(is_transposed))
+        if failure:
+            raise np.linalg.LinAlgError("The Newton system is singular.")
+        return np.asarray(solution).T
+
+    def rotated(self, top: Array, rest: Array, is_transposed: bool) -> tuple[Array, Array]:
+        """The orthogonal factor times a vector in two parts, for the diagonal and for the rows."""
+        if not self._has_rows:
+            return top, rest
+        parts = np.atleast_2d(top).T, np.atleast_2d(rest).T
+        upper, lower, _ = dtpmqrt(
+            0, *self._reflections, *parts, trans="T" if is_transposed else "N"
+        )
+        return upper.T.reshape(top.shape), lower.T.reshape(rest.shape)

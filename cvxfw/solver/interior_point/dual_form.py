@@ -8,11 +8,11 @@ enter it as matrix inequalities in v. The other equalities form a border.
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, Matrix, row_norms
+from cvxfw.arrays import DATA_ROUNDING, Array, Matrix, quotient, row_norms
 from cvxfw.solver.interior_point.bordered import Bordered
 from cvxfw.solver.interior_point.cones import Semidefinite
 from cvxfw.solver.interior_point.elimination import Elimination
-from cvxfw.solver.interior_point.equalities import Equalities
+from cvxfw.solver.interior_point.equalities import Equalities, independent_by_gram
 from cvxfw.solver.interior_point.newton import Form, Linearisation, NewtonSystem
 from cvxfw.solver.interior_point.products import (
     DOUBLY_SPARSE_COST,
@@ -21,6 +21,7 @@ from cvxfw.solver.interior_point.products import (
     applied,
     fastest,
     gram_cost,
+    gram_matrix,
     side_by_side,
 )
 from cvxfw.solver.interior_point.program import ConeProgram
@@ -30,7 +31,7 @@ from cvxfw.solver.interior_point.schur import SchurComplement, summed
 
 class DualForm(Form):
     def __init__(self, program: ConeProgram, equalities: Equalities) -> None:
-        self.equalities, self.shift, cones = equalities, 0, program.cones
+        self._program, self.equalities, self.shift, cones = program, equalities, 0, program.cones
         flat = [stack.rows.flat() for stack in program.stacks]
         self.table = sp.hstack([*flat, program.plain], format="csr")
         self.transposed = self.table.T
@@ -60,6 +61,28 @@ class DualForm(Form):
         flat = sum(stack.rows.flat_size() for stack in program.stacks)
         cost = order**3 / 6 + 6 * PASS_COST * order**2 + DOUBLY_SPARSE_COST * flat
         return cost, 4.0 * order**2 + 8 * flat
+
+    def with_independent_equalities(self) -> Form:
+        """The elimination has dropped the rows that follow from the solved ones."""
+        elimination, rows = self.elimination, self.equalities.rows
+        left, offset, table = elimination.left, self._program.offset[rows], self.table[rows]
+        solution = elimination.particular(-offset)
+        unmet = table @ solution + offset
+        unmet *= np.abs(unmet) > DATA_ROUNDING * (self._program.sizes[rows] + np.abs(offset))
+        found = independent_by_gram(left, gram_matrix(self.border), unmet[left])
+        # Each dropped row that is unmet contradicts the solved ones.
+        contradiction = quotient(unmet, unmet**2)
+        contradiction[left], contradiction[elimination.solved] = found.contradiction, 0
+        if found.spreading is None and not contradiction.any():
+            return self
+        contradiction[elimination.solved] = -elimination.multipliers(contradiction @ table)
+        each, kept = sp.eye_array(len(rows), format="csc"), np.r_[elimination.solved, found.rows]
+        among_left = (
+            sp.eye_array(len(left)) if found.spreading is None else sp.csr_array(found.spreading)
+        )
+        spreading = sp.hstack([each[:, elimination.solved], each[:, left] @ among_left], "csr")
+        further = Equalities(rows, rows[kept], spreading, contradiction)
+        return DualForm(self._program, self.equalities.narrowed(further))
 
     def system(self, at: Linearisation) -> NewtonSystem:
         return _DualSystem(at, self)

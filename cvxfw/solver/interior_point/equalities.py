@@ -5,42 +5,82 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpstrf
 
 from cvxfw.arrays import DATA_ROUNDING, Array, Matrix, quotient
 
 #: An equality within this share of its terms of a combination of the others adds nothing.
 _DEPENDENT = 1e-10
+#: The same for the square, in a Gram matrix, whose rounding error hides anything smaller.
+_DEPENDENT_SQUARE = 1e-13
 #: Two probes of a row that agree to this share show the same row. Each has a few roundings.
 _SAME_PROBE = 1e-12
 
 
 @dataclass(frozen=True)
 class Equalities:
-    """Among the rows `given` of z, the `rows` are enforced. Their multipliers `spread` over all."""
+    """Among the rows `given` of z, the `rows` are enforced."""
 
     given: Array
     rows: Array
-    spread: Matrix
+    #: None stands for the identity.
+    spreading: Matrix | None
     #: A combination of the given rows that vanishes on every X, but whose constant may not.
     contradiction: Array
+
+    def spread(self, multipliers: Array) -> Array:
+        """Those of the enforced rows as multipliers of all the given ones, with the same effect."""
+        return multipliers if self.spreading is None else np.asarray(self.spreading @ multipliers)
+
+    def narrowed(self, further: "Equalities") -> "Equalities":
+        """`further` was given the rows that this one enforces."""
+        both = self.spreading if further.spreading is None else further.spreading
+        if self.spreading is not None and further.spreading is not None:
+            both = self.spreading @ further.spreading
+        contradiction = self.contradiction + self.spread(further.contradiction)
+        return Equalities(self.given, further.rows, both, contradiction)
 
 
 def independent(given: Array, rows: Array, offset: Array, sizes: Array) -> Equalities:
     """By a QR factorisation with pivoting of the dense `rows`, whose terms have these `sizes`."""
     if not len(rows):
-        return Equalities(given, given, np.zeros((0, 0)), np.zeros(0))
+        return _all(given)
     scales = quotient(np.ones(len(sizes)), sizes)
     upper, order = scipy.linalg.qr(rows.T * scales, mode="r", pivoting=True, check_finite=False)
     rank = int((np.abs(upper.diagonal()) > _DEPENDENT).sum())
-    if rank == len(rows):
-        return Equalities(given, given, np.eye(rank), np.zeros(rank))
+    return _by_triangle(given, upper[:rank], order, offset, scales)
+
+
+def independent_by_gram(given: Array, gram: Array, offset: Array) -> Equalities:
+    """The same from the rows' inner products, which it overwrites. That keeps half the digits."""
+    if not len(gram):
+        return _all(given)
+    scales = quotient(np.ones(len(gram)), np.sqrt(gram.diagonal()))
+    gram *= scales
+    gram *= scales[:, None]
+    upper, order, rank, _ = dpstrf(gram.T, _DEPENDENT_SQUARE, overwrite_a=True)
+    if rank == len(gram):
+        return _all(given)
+    return _by_triangle(given, np.triu(upper[:rank]), order - 1, offset, scales)
+
+
+def _all(given: Array) -> Equalities:
+    return Equalities(given, given, None, np.zeros(len(given)))
+
+
+def _by_triangle(
+    given: Array, upper: Array, order: Array, offset: Array, scales: Array
+) -> Equalities:
+    """The rows times their `scales`, in that `order`, are an orthogonal matrix times `upper`."""
+    if (rank := len(upper)) == len(given):
+        return _all(given)
     chosen, scales = order[:rank], np.where(scales > 0, scales, 1)
     # Each scaled row as a combination of the chosen ones.
-    mixes = np.empty((len(rows), rank))
-    mixes[order] = scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank]).T
+    mixes = np.empty((len(given), rank))
+    mixes[order] = scipy.linalg.solve_triangular(upper[:, :rank], upper).T
     errors = scales * offset - mixes @ (scales * offset)[chosen]
     # Each row is known only to rounding, and so is its product with the shortest solution.
-    solution = scipy.linalg.solve_triangular(upper[:rank, :rank], (scales * offset)[chosen], "T")
+    solution = scipy.linalg.solve_triangular(upper[:, :rank], (scales * offset)[chosen], "T")
     errors *= np.abs(errors) > DATA_ROUNDING * np.linalg.norm(solution)
     errors[chosen] = 0
     errors[chosen] = -errors @ mixes
@@ -52,7 +92,7 @@ def distinct(given: Array, probes: Array, offset: Array, sizes: Array) -> Equali
     """Without the rows that vanish or repeat, as in an equation between symmetric matrices.
 
     `probes` are the rows' values at three random points of the natural size. Rows that depend on
-    several others stay, since only a factorisation would find them.
+    several others stay, since it takes a factorisation to find them.
     """
     lengths = np.linalg.norm(probes, axis=0)
     is_void = lengths <= _DEPENDENT * sizes

@@ -245,5 +245,9 @@ class Form(ABC):
     order: int
     equalities: Equalities
 
+    def with_independent_equalities(self) -> "Form":
+        """Dependent ones would get huge multipliers from rounding. This costs about a step."""
+        return self
+
     @abstractmethod
     def system(self, at: Linearisation) -> NewtonSystem: ...

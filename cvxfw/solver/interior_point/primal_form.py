@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, private_rng
 from cvxfw.solver.interior_point.bordered import Bordered
-from cvxfw.solver.interior_point.equalities import Equalities
+from cvxfw.solver.interior_point.equalities import Equalities, independent_by_gram
 from cvxfw.solver.interior_point.newton import Form, Linearisation, NewtonSystem
 from cvxfw.solver.interior_point.products import PASS_COST, add_gram_matrix, applied, dense
 from cvxfw.solver.interior_point.program import ConeProgram
@@ -19,7 +19,7 @@ from cvxfw.solver.interior_point.schur import SchurComplement, congruence_cost, 
 
 class PrimalForm(Form):
     def __init__(self, program: ConeProgram, equalities: Equalities) -> None:
-        self.equalities, self.shift = equalities, 0
+        self._program, self.equalities, self.shift = program, equalities, 0
         #: The rows of z that read a block, and that a soft row reads.
         self.soft = np.flatnonzero(program.reads_block & program.is_soft)
         rows = np.concatenate([self.soft, equalities.rows])
@@ -39,6 +39,20 @@ class PrimalForm(Form):
         for own, packing in program.cones.semidefinite:
             cost += 2 * order * (own.stop - own.start) / packing.size * congruence_cost(packing)
         return cost, 3.0 * order**2 + 4 * scaled
+
+    def with_independent_equalities(self) -> Form:
+        program, rows, first = self._program, self.equalities.rows, len(self.soft)
+        if not len(rows):
+            return self
+        starts = [stack.start for stack in program.stacks]
+        gram = summed(self.complements, starts, first + len(rows))[first:, first:]
+        add_gram_matrix(gram, program.plain[rows] @ sp.diags_array(program.plain_sizes))
+        found = independent_by_gram(rows, gram, program.offset[rows])
+        return (
+            self
+            if found.spreading is None
+            else PrimalForm(program, self.equalities.narrowed(found))
+        )
 
     def system(self, at: Linearisation) -> NewtonSystem:
         return _PrimalSystem(at, self)

@@ -22,7 +22,8 @@ def first_iterate(program: ConeProgram) -> tuple[Cones, Cones, Array, float]:
     # What the objective can change by, as all variables change by their size.
     pull = np.abs(smooth.evaluate(z)[1]) @ scales + rows.costs @ epigraphs
     pull += abs(z @ smooth.hessian(z)(z))
-    degree = sum(stack.indices.size for stack in program.stacks) + len(rows.costs)
+    degree = sum(stack.indices.size for stack in program.stacks) + len(rows.groups.starts)
+    degree += sum((own.stop - own.start) // each.size * each.n for own, each in rows.semidefinite)
     mu = float(pull / (degree or 1)) if 0 < pull < np.inf else 1.0
     cones: list[Cone] = []
     if len(slack) > len(rows.groups.starts):

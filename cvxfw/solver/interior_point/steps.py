@@ -16,6 +16,7 @@ from cvxfw.solver.interior_point.dense_form import DenseForm
 from cvxfw.solver.interior_point.directions import Direction, Directions, Residuals
 from cvxfw.solver.interior_point.forms import exact_form
 from cvxfw.solver.interior_point.newton import Form, Linearisation, NewtonSystem
+from cvxfw.solver.interior_point.packing import congruence
 from cvxfw.solver.interior_point.program import ConeProgram
 from cvxfw.solver.interior_point.start import first_iterate
 from cvxfw.threads import blas_threads
@@ -26,8 +27,10 @@ class StepTuning:
     most_steps: int = 120
     #: Along a line on which the objective is flat, the barriers would push the variables away
     #: without end. In natural units, the terms log(R + trace) and log(R² + ‖plain‖²) / 2 hold them
-    #: back, with R this many times the natural size, and with the weight `holding` times μ.
-    reach: float = 1e2
+    #: back, with the weight `holding` times μ. R is so many times the natural size. A larger one
+    #: follows fainter slopes, but costs the blocks digits.
+    reach: float = 10.0
+    plain_reach: float = 1e4
     holding: float = 3.0
     #: A guess that gets less far than this is scaled down before it corrects the step. Its square
     #: would swamp all else.
@@ -103,6 +106,8 @@ class _Method:
         self._equality_duals = np.zeros(len(program.equal))
         self._degree = self._blocks.degree + self._cones.degree + 1
         self._evaluate()
+        #: The dual residual at the start, before its scaling, and the multiple that is left of it.
+        self._first, self._embedded = (self._slope, self._blocks.dual, self._underpaid()), 1.0
 
     @property
     def is_finite(self) -> bool:
@@ -135,7 +140,9 @@ class _Method:
         )
         with blas_threads(self._form.cost > TUNING.threaded_cost):
             system = self._form.system(at)
-        directions = Directions(system, self._residuals(system), holding, self._kappa)
+        # The embedding would take a large error of the gradient for a sign of infeasibility.
+        is_unsettled = self._departure >= 1
+        directions = Directions(system, self._residuals(system), holding, self._kappa, is_unsettled)
         self.is_inexact = system.error > TUNING.most_error and not isinstance(self._form, DenseForm)
         if self.is_inexact and self._changed_form():
             return self.step()
@@ -143,12 +150,13 @@ class _Method:
         reached = self._longest(guess, 1.0)
         # A point that nears the boundary before g's gradient has settled can no longer move.
         centring = max((1 - reached) ** 3, min(self._departure, 1.0))
-        move = directions.corrected(centring, mu, guess, min(reached / TUNING.trusted_guess, 1.0))
+        trust = min(reached / TUNING.trusted_guess, 1.0)
+        move = directions.corrected(centring, mu, guess, trust, trust == 1)
         least, most = TUNING.to_boundary
         share = least + reached * (most - least)
         length = self._longest(move, share)
         for _ in range(TUNING.correctors if length < TUNING.full_step else 0):
-            better = directions.corrected(centring, mu, move, 1.0)
+            better = directions.corrected(centring, mu, move, 1.0, trust == 1)
             if (longer := self._longest(better, share)) <= length:
                 break
             move, length = better, longer
@@ -181,11 +189,9 @@ class _Method:
     def _holding(self, mu: float) -> tuple[Array, Array]:
         """The gradient of the terms that hold the variables back, and a diagonal Hessian."""
         program, weight = self._program, TUNING.holding * mu
-        squares = TUNING.reach**2 + norm(self._plain / program.plain_sizes) ** 2
-        diagonal, traces = (
-            weight / (squares * program.plain_sizes**2),
-            np.zeros(len(self._blocks.point)),
-        )
+        squares = TUNING.plain_reach**2 + norm(self._plain / program.plain_sizes) ** 2
+        diagonal = weight / (squares * program.plain_sizes**2)
+        traces = np.zeros(len(self._blocks.point))
         if not program.model.trace.is_stated:
             for stack, cone, own in zip(
                 program.stacks, self._stacks, self._blocks.spans, strict=True
@@ -196,14 +202,26 @@ class _Method:
         return np.concatenate([traces, diagonal * self._plain]), diagonal
 
     def _residuals(self, system: NewtonSystem) -> Residuals:
-        rows, cones, equal = self._program.cones, self._cones, self._form.equalities.rows
-        stationarity, wanted = system.pulled(self._slope), self._wanted - cones.slack
-        stationarity[: system.block_size] -= self._blocks.point
-        owners = rows.owners[rows.owned]
-        wanted[rows.owned] += self._epigraphs[owners]
-        underpaid = rows.costs - np.bincount(owners, cones.dual[rows.owned], len(rows.costs))
-        violation = self._z[equal] + self._program.offset[equal]
-        return Residuals(stationarity, underpaid, cones.shrunk(wanted), violation)
+        rows, equal, size = self._program.cones, self._form.equalities.rows, system.block_size
+        slope, duals, underpaid = (self._embedded * own for own in self._first)
+        stationarity, first = system.pulled(np.array([self._slope, slope]))
+        stationarity[:size] -= self._blocks.point
+        for cone, own in zip(self._stacks, self._blocks.spans, strict=True):
+            first[own] -= congruence(duals[own], cone.root)
+        wanted = self._wanted - self._cones.slack
+        wanted[rows.owned] += self._epigraphs[rows.owners[rows.owned]]
+        return Residuals(
+            np.array([first, stationarity - first]),
+            np.array([underpaid, self._underpaid() - underpaid]),
+            self._cones.shrunk(wanted),
+            self._z[equal] + self._program.offset[equal],
+        )
+
+    def _underpaid(self) -> Array:
+        """The epigraph variables' costs, less the multipliers of their cones."""
+        rows = self._program.cones
+        paid = np.bincount(rows.owners[rows.owned], self._cones.dual[rows.owned], len(rows.costs))
+        return np.asarray(rows.costs - paid)
 
     def _longest(self, move: Direction, share: float) -> float:
         """The step that goes this share of the way to the boundary, or else 1."""
@@ -215,11 +233,12 @@ class _Method:
     def _move(self, move: Direction, length: float) -> None:
         growth = 1 + length * move.tau
         self._tau, self._kappa = self._tau * growth, (self._kappa + length * move.kappa) / growth
+        self._embedded *= (1 - length * move.dual_share) / growth
         length /= growth
         self._plain = self._plain + length * move.unknowns[len(self._blocks.point) :]
         self._epigraphs = self._epigraphs + length * move.epigraphs
         self._equality_duals = self._equality_duals + length * (
-            self._form.equalities.spread @ move.equality_duals
+            self._form.equalities.spread(move.equality_duals)
         )
         self._cones = self._cones.moved(length * move.cones)
         self._blocks = self._blocks.moved(length * move.blocks)
