@@ -12,7 +12,9 @@ from cvxfw.compiler.conic_size import cone_orders
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain, describe_terms
 from cvxfw.errors import UnsupportedProblemError
-from cvxfw.pipeline.solve import first_engine
+from cvxfw.pipeline.plan import Plan
+from cvxfw.pipeline.solve import first_plan
+from cvxfw.records import Engine
 from cvxfw.report.views import Table, View, Viewable, byte_size
 
 _TYPICAL_RANK = 10
@@ -78,9 +80,13 @@ def _display(view: View) -> None:
 
 def _accepted_view(program: Program) -> View:
     terms = describe_terms(program)
-    engine = first_engine(program.model)
+    plan = first_plan(program.model)
     facts = Table(
-        [*describe_domain(program), ("engine", str(engine)), ("memory", _memory(program))]
+        [
+            *describe_domain(program),
+            ("engine", str(plan.choice)),
+            ("memory", _memory(program, plan)),
+        ]
     )
     rows = [(term.name, term.smoothness, term.operator) for term in terms]
     tables = [facts, Table(rows, ("term", "class", "operator"))] if rows else [facts]
@@ -111,8 +117,10 @@ def _conic_remark(program: Program) -> str:
     return ""
 
 
-def _memory(program: Program) -> str:
-    """Some twelve vectors of measurements, forty factors, and a few dense matrices if they fit."""
+def _memory(program: Program, plan: Plan) -> str:
+    """Algorithm 1 holds some twelve vectors of measurements, forty factors, and a few matrices."""
+    if plan.interior_point and plan.choice.engine == Engine.INTERIOR_POINT:
+        return f"about {byte_size(8 * plan.interior_point.form.numbers)} for the Newton system"
     operator, is_complex = program.model.operator, program.model.is_complex
     n, rank = operator.n, min(operator.n, _TYPICAL_RANK)
     entry = 16 if is_complex else 8

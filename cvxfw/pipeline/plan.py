@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxfw.arrays import DENSE_BYTES
 from cvxfw.model.cones import MatrixInequalities
 from cvxfw.model.model import Model
 from cvxfw.pipeline.by_interior_point import USUAL_STEPS, InteriorPoint, interior_start, prepared
@@ -37,7 +38,9 @@ class PlanTuning:
 
 
 TUNING = PlanTuning()
-_TOO_LARGE = "the interior-point method would not fit in memory"
+#: A smaller ratio of two estimates is not worth printing.
+_NOTABLE = 1.2
+_TOO_LARGE = f"the interior-point method would take more than {DENSE_BYTES / 1e9:g} GB"
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ def _compared(interior_point: float, algorithm_1: float, order: str) -> Choice:
     is_cheaper, ratio = interior_point <= algorithm_1, interior_point / algorithm_1
     ratio = max(ratio, 1 / ratio)
     times = f"{ratio:,.{int(ratio < 10)}f} times {'cheaper' if is_cheaper else 'dearer'}"
+    times = times if ratio >= _NOTABLE else f"a little {'cheaper' if is_cheaper else 'dearer'}"
     reason = (
         f"the interior-point method, with a Newton system of order {order}, is estimated to be "
         f"{times} than Algorithm 1"

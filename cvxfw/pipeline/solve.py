@@ -18,7 +18,7 @@ from cvxfw.model.model import Model
 from cvxfw.pipeline.duals import with_full_multipliers
 from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
-from cvxfw.pipeline.plan import choose_engine
+from cvxfw.pipeline.plan import Plan, choose_engine
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.pipeline.rounding import rounded_candidate, rounded_factor
 from cvxfw.pipeline.run import Run
@@ -87,11 +87,11 @@ def solve_model(
             return Solution(Stop.INTERRUPTED, solution.factor, verdict, solution.choice, error)
 
 
-def first_engine(model: Model) -> Choice:
-    """The engine that a first solve with the default options begins with."""
+def first_plan(model: Model) -> Plan:
+    """That of a first solve with the default options."""
     with own_threads(), np.errstate(all="ignore"):
         frame = cache(lambda: smallest_frame(equilibrated(model), lambda: False))
-        return choose_engine(model, frame, Settings(), False).choice
+        return choose_engine(model, frame, Settings(), False)
 
 
 def _literal_frame(model: Model, first: Frame) -> Frame | None:

@@ -1,7 +1,7 @@
 """The log of `verbose=True`, in CVXPY's manner."""
 
 import time
-from math import isfinite
+from math import isfinite, isnan
 
 from cvxfw.records import Choice, Engine, Record, RefinementRecord
 from cvxfw.report.views import printable
@@ -49,7 +49,9 @@ class IterationLog:
     def close(self) -> None:
         """Print the last iteration, unless it was printed."""
         if (record := self._unprinted) is not None:
-            figures = (f"{figure:.2e}" for figure in (record.gap, record.infeasibility))
+            figures = (
+                "" if isnan(own) else f"{own:.2e}" for own in (record.gap, record.infeasibility)
+            )
             self._print(str(record.iteration), record.step, record, *figures)
         self._unprinted = None
 
