@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import cvxfw
-from cvxfw.solver.interior_point import forms
+from cvxfw.solver.interior_point import forms, steps
 from cvxfw.solver.interior_point.bordered import Bordered
 from cvxfw.solver.interior_point.dual_form import DualForm
 from cvxfw.solver.interior_point.elimination import Elimination
@@ -203,3 +203,18 @@ def test_a_hundred_small_matrix_inequalities():
     result = solve(build())
     assert (result.status, result.engine) == ("optimal", "interior_point")
     assert result.value == pytest.approx(reference(build()).value, rel=1e-5)
+
+
+def test_an_iterate_that_overflows_is_not_proposed(monkeypatch):
+    """A single step far out, as the embedding can take where there is no solution."""
+    move = steps._Method._move
+
+    def far_out(method, *arguments):
+        move(method, *arguments)
+        method._plain = method._plain + 1e200
+
+    monkeypatch.setattr(steps._Method, "_move", far_out)
+    X, t = psd(2), cp.Variable()
+    result = solve(minimize(cp.trace(X) + t, X[0, 1] >= t, t >= 1))
+    assert result.engine == "frank_wolfe" and "path" not in {own.step for own in result.refinement}
+    assert result.value == pytest.approx(3, rel=1e-5)

@@ -62,6 +62,8 @@ class StepTuning:
 
 
 TUNING = StepTuning()
+#: Beyond this, the squares of X overflow. LAPACK's SVD does not return on an infinite matrix.
+_LARGEST_FACTOR = 1e75
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,10 @@ def iterates(program: ConeProgram, form: Form) -> Iterator[Iterate]:
         short = short + 1 if length < TUNING.short_step or method.is_inexact else 0
         if short >= TUNING.patience or not method.is_finite:
             return
-        yield method.iterate()
+        point = method.iterate()
+        if not np.abs(point.factor).max() < _LARGEST_FACTOR:
+            return
+        yield point
 
 
 class _Method:
