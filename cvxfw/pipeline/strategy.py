@@ -112,8 +112,8 @@ class Strategy:
 
 
 def _while_finite(search: Search) -> Iterator[Proposal]:
-    """A decomposition fails only on numbers that have overflowed. The best point so far stands."""
-    with suppress(np.linalg.LinAlgError):
+    """These errors come only from numbers that have overflowed. The best point so far stands."""
+    with suppress(np.linalg.LinAlgError, ZeroDivisionError):
         yield from search
 
 
