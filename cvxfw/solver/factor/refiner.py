@@ -15,6 +15,9 @@ from cvxfw.solver.factor.task import Refined, Task, step_cost
 from cvxfw.solver.factor.tuning import TUNING
 from cvxfw.solver.settings import Figures, Settings, Target
 
+#: Surplus columns are lighter than all others by this factor. Otherwise the spectrum just decays.
+_APART = 0.5
+
 
 class Refiner:
     """L-BFGS; or Newton steps, where they cost next to nothing or L-BFGS has proved slow."""
@@ -70,10 +73,12 @@ def refined(
 
 
 def without_light_columns(point: Point, least: float, ball: Ball | None) -> Point | None:
-    """The point without its weights below the share `least`, or None if it has none."""
+    """The point without its weights below the share `least`, if they stand apart; else None."""
     point = ball.without_slack(point) if ball else point
     face = Face(point)
     is_kept = face.weights >= least * face.weights.sum()
     if is_kept.all() or not is_kept.any():
+        return None
+    if face.weights[~is_kept].max() > _APART * face.weights[is_kept].min():
         return None
     return point.recombined(face.rotation[:, is_kept])
