@@ -6,6 +6,10 @@ from cvxfw.arrays import Array
 from cvxfw.solver.interior_point.cones import Cone, Cones, Nonnegative, SecondOrder, Semidefinite
 from cvxfw.solver.interior_point.program import ConeProgram, ConeRows
 
+#: The first gap is this many times what the objective suggests. Multipliers that start too large
+#: shrink in a step or two, and ones that start too small take many.
+_GENEROUS = 100.0
+
 
 def first_iterate(program: ConeProgram) -> tuple[Cones, Cones, Array, float]:
     """The blocks, the cones, the epigraph variables and μ."""
@@ -24,7 +28,7 @@ def first_iterate(program: ConeProgram) -> tuple[Cones, Cones, Array, float]:
     pull += abs(z @ smooth.hessian(z)(z))
     degree = sum(stack.indices.size for stack in program.stacks) + len(rows.groups.starts)
     degree += sum((own.stop - own.start) // each.size * each.n for own, each in rows.semidefinite)
-    mu = float(pull / (degree or 1)) if 0 < pull < np.inf else 1.0
+    mu = float(_GENEROUS * pull / (degree or 1)) if 0 < pull < np.inf else 1.0
     cones: list[Cone] = []
     if len(slack) > len(rows.groups.starts):
         dual = mu * rows.groups.is_first / rows.groups.first(slack)
