@@ -55,3 +55,13 @@ def test_a_complex_block_matrix_in_real_form(is_hermitian):
     solve(problem)
     assert_optimal(problem)
     assert not is_hermitian or problem.value == pytest.approx(-np.linalg.norm(C, 2), rel=1e-5)
+
+
+def test_a_real_form_may_be_stacked_by_columns():
+    C = hermitian(np.random.default_rng(0), 3, True)
+    R, J, t = cp.Variable((3, 3)), cp.Variable((3, 3)), cp.Variable()
+    whole = cp.hstack([cp.vstack([R, J]), cp.vstack([-J, R])])
+    cost = cp.sum(cp.multiply(C.real, R) + cp.multiply(C.imag, J))
+    problem = minimize(cost + cp.square(t), whole >> 0, R == R.T, J == -J.T, cp.trace(R) == 1)
+    assert Compiler().compile(problem).model.partition.orders == (3,)
+    assert solve(problem).value == pytest.approx(np.linalg.eigvalsh(C)[0], rel=1e-5)

@@ -97,11 +97,14 @@ def cells(node: cp.Expression, row: int = 0, col: int = 0) -> Iterator[Cell]:
 
 def split_parts(whole: cp.Expression) -> tuple[cp.Expression, cp.Expression] | None:
     """A and B, if the matrix is the real `bmat([[A, -B], [B, A]])` for square A and B."""
-    rows = whole.args if type(whole) is Vstack else []
-    quarters = [own for row in rows if type(row) is Hstack for own in row.args]
+    inner = {Vstack: Hstack, Hstack: Vstack}.get(type(whole))
+    halves = whole.args if inner else []
+    quarters = [own for half in halves if type(half) is inner for own in half.args]
     shape = (whole.shape[0] // 2,) * 2
-    if whole.is_complex() or len(rows) != 2 or [own.shape for own in quarters] != [shape] * 4:
+    if whole.is_complex() or len(halves) != 2 or [own.shape for own in quarters] != [shape] * 4:
         return None
     real, negated, imaginary, again = quarters
+    if inner is Vstack:
+        negated, imaginary = imaginary, negated
     is_mirrored = type(negated) is NegExpression and negated.args[0] is imaginary
     return (real, imaginary) if is_mirrored and again is real else None
