@@ -13,9 +13,9 @@ from cvxfw.arrays import Array, Matrix
 class Table:
     """T_k is the sum of its entries and of rank-one matrices.
 
-    Entry a adds values[a] at the flat position positions[a] of T_k, for k = rows[a]. These are no
-    sparse matrix, since SciPy's products take memory for each of its n² columns. Each pair (mix,
-    vectors) in `outer` adds Σ_j mix[k, j] · a_j a_jᴴ, over the rows a_j of vectors.
+    Entry a adds values[a] at the flat position positions[a] of T_k, for k = rows[a]. A sparse
+    matrix would not do, since SciPy's products take memory for each of its n² columns. Each pair
+    (mix, vectors) in `outer` adds Σ_j mix[k, j] · a_j a_jᴴ, over the rows a_j of vectors.
     """
 
     size: int

@@ -89,11 +89,10 @@ def _algorithm_1(reason: str, least_cost: float = np.inf) -> Plan:
 def _compared(interior_point: float, algorithm_1: float, order: str) -> Choice:
     is_cheaper, ratio = interior_point <= algorithm_1, interior_point / algorithm_1
     ratio = max(ratio, 1 / ratio)
-    times = f"{ratio:,.{int(ratio < 10)}f} times {'cheaper' if is_cheaper else 'dearer'}"
-    times = times if ratio >= _NOTABLE else f"a little {'cheaper' if is_cheaper else 'dearer'}"
+    amount = f"{ratio:,.{int(ratio < 10)}f} times" if ratio >= _NOTABLE else "a little"
     reason = (
         f"the interior-point method, with a Newton system of order {order}, is estimated to be "
-        f"{times} than Algorithm 1"
+        f"{amount} {'cheaper' if is_cheaper else 'dearer'} than Algorithm 1"
     )
     return Choice(Engine.INTERIOR_POINT if is_cheaper else Engine.FRANK_WOLFE, reason)
 
@@ -103,9 +102,8 @@ def _is_easy(model: Model) -> bool:
     has_cones = any(isinstance(part, MatrixInequalities) for part in model.dualized)
     is_fit = not all(term.is_linear for term in model.terms)
     is_fit |= not all(part.is_constraint for part in model.dualized)
-    has_few = _constraints(model) <= model.n * (
-        TUNING.crowded if is_fit else model.trace.is_equality
-    )
+    few = TUNING.crowded * model.n if is_fit else model.n if model.trace.is_equality else 0
+    has_few = _constraints(model) <= few
     return not has_cones and (has_few or model.penalty_weights is not None)
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from cvxfw.arrays import Array, private_rng
 
 #: A longer row would fill in the others. It stays an equality.
-LONGEST_ELIMINATED = 8
+_LONGEST_ROW = 8
 #: A pivot has at least this share of the largest coefficient in its row.
 _THRESHOLD = 0.1
 #: A coefficient below this share of the terms that cancel in it is rounding error.
@@ -69,9 +69,7 @@ def _pivots(rows: sp.csr_array, rng: np.random.Generator) -> tuple[Array, Array,
         np.arange(len(counts)).repeat(counts),
         np.maximum.reduceat(sizes, rows.indptr[:-1]),
     )
-    allowed = np.flatnonzero(
-        (counts[row] <= LONGEST_ELIMINATED) & (sizes >= _THRESHOLD * largest[row])
-    )
+    allowed = np.flatnonzero((counts[row] <= _LONGEST_ROW) & (sizes >= _THRESHOLD * largest[row]))
     readers = np.bincount(rows.indices)[rows.indices[allowed]]
     allowed = allowed[np.lexsort((readers, row[allowed]))]
     stored = allowed[np.diff(row[allowed], prepend=-1) > 0]

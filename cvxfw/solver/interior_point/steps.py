@@ -252,7 +252,7 @@ class _Method:
     def _shortened(self, system: NewtonSystem, move: Direction, length: float) -> float:
         """The length, halved until the objective and the limits follow their quadratic models.
 
-        What the gradient departs from them is measured twice. The Newton step that would mend it
+        The error of the predicted gradient is measured twice. The Newton step that would mend it
         limits the length. Its own size, which the certificate would see, sets the next centring.
         """
         if not self._is_curved:
@@ -266,16 +266,18 @@ class _Method:
         )
         weights = np.concatenate([np.ones(system.block_size), sizes]) / self.gap**0.5
         limit = TUNING.most_departure if self._idle < TUNING.cycle else TUNING.careful_departure
+        limits = program.cones.limits
+        normals = [part.function.evaluate(self._z[own])[1] for part, own, _ in limits]
         while length > TUNING.short_step**4:
             way = length / (1 + length * move.tau)
             z = self._z + way * change
             value, gradient = program.model.smooth.evaluate(z)
             excess = 0.0
-            for part, own, row in program.cones.limits:
+            for (part, own, row), before in zip(limits, normals, strict=True):
                 limited, normal = part.function.evaluate(z[own])
                 multiplier = self._cones.dual[row]
                 excess += multiplier * (limited + self._wanted[row] + way * rates[row])
-                gradient[own] = multiplier * (normal - part.function.evaluate(self._z[own])[1])
+                gradient[own] = multiplier * (normal - before)
             surprise = system.pulled(gradient - self._gradient) - way * promised
             decrement = system.decrement(surprise) / self.gap**0.5
             self._departure = max(decrement, norm(surprise * weights))
