@@ -10,6 +10,7 @@ import cvxfw
 from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Farkas
+from cvxfw.model.primal import Primal
 from cvxfw.operators.partition import Partition
 from tests.composite_models import MODELS, state
 from tests.helpers import reference, solve, solve_short, square
@@ -74,7 +75,7 @@ def test_presolve_leaves_one_matrix(name):
 
 def test_real_and_imaginary_pairs_become_hermitian_blocks():
     model = Compiler().compile(build("real_and_imaginary_pairs")).model
-    assert (model.partition, model.is_complex, model.dualized) == (Partition(0, (3, 3)), True, [])
+    assert (model.partition, model.is_complex, model.dualized) == (Partition((3, 3)), True, [])
 
 
 def test_one_matrix_has_its_factor_in_both_places():
@@ -161,7 +162,7 @@ def test_no_combination_refutes_a_feasible_model(name):
     model = Compiler().compile(build(name)).model
     rng, size = np.random.default_rng(0), model.constraints.size if model.constraints else 0
     for scale in (0, 1e-9, 1, 1e9):
-        anchor = model.measure(draw(rng, model.n, model.n))
+        anchor = model.measure(Primal(draw(rng, model.n, model.n), draw(rng, model.plain.count)))
         assert not judge_infeasible(model, Farkas(scale * draw(rng, size), (), anchor)).proven
 
 

@@ -91,7 +91,7 @@ def _accepted_view(program: Program) -> View:
     rows = [(term.name, term.smoothness, term.operator) for term in terms]
     tables = [facts, Table(rows, ("term", "class", "operator"))] if rows else [facts]
     notes = []
-    if "dense fallback" in program.model.operator.describe():
+    if "dense fallback" in program.model.linear_map.describe():
         notes.append(
             "A dense fallback forms the whole matrix at every step, which is slow for large n. "
             "Where they apply, these spellings work on the factor: cvxfw.quad_forms(A, X) for "
@@ -106,13 +106,13 @@ def _accepted_view(program: Program) -> View:
 
 def _conic_remark(program: Program) -> str:
     model = program.model
-    has_more = model.dualized or model.operator.partition
+    has_more = model.dualized or not model.is_one_matrix
     if has_more and max(cone_orders(program), default=0) <= _SMALL_CONE:
         return (
             "Clarabel is likely to be faster here: every semidefinite cone is small, so a factor "
             "saves little, and kinks and constraints cost us further steps."
         )
-    if model.partition.plain > sum(order**2 for order in cone_orders(program)):
+    if model.plain.count > sum(order**2 for order in cone_orders(program)):
         return "Clarabel or SCS may be faster here: most of the unknowns are plain variables."
     return ""
 
@@ -124,7 +124,7 @@ def _memory(program: Program, plan: Plan) -> str:
     operator, is_complex = program.model.operator, program.model.is_complex
     n, rank = operator.n, min(operator.n, _TYPICAL_RANK)
     entry = 16 if is_complex else 8
-    total = 8 * 12 * operator.size + entry * 40 * n * rank
+    total = 8 * 12 * operator.size + entry * 40 * (n + program.model.plain.count) * max(rank, 1)
     if fits_densely((n, n), is_complex):
         total += entry * n * n * (5 if n <= 3000 else 1)
     return f"about {byte_size(total)} beside the data, at rank {rank}"

@@ -25,6 +25,7 @@ from cvxfw.compiler.values import (
     variable_values,
 )
 from cvxfw.errors import UnsupportedProblemError
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
 from cvxfw.report.log import heading, say
@@ -42,7 +43,7 @@ class _Memory:
     compiler: Compiler = field(default_factory=Compiler)
     epigraph_compiler: Compiler = field(default_factory=lambda: Compiler(is_epigraph_form=True))
     auditor: Auditor = field(default_factory=Auditor)
-    factor: Array | None = None
+    primal: Primal | None = None
     multipliers: Array | None = None
     #: The arrays that were stored in the variables, to tell whether the user has replaced them.
     values: dict[int, Array | None] = field(default_factory=dict)
@@ -72,23 +73,25 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     with Session(options, program.sign, program.model.constraints is not None) as session:
         multipliers = memory.multipliers if options.warm_start and options.start is None else None
         program, solution = _solve_in_forms(problem, program, session, compiler, start, multipliers)
-    model, verdict, factor = program.model, solution.verdict, solution.factor
+    model, verdict, factor = program.model, solution.verdict, solution.primal.factor
     values: dict[int, Array | None] = {}
     duals: dict[int, Array | float | None] = {}
-    memory.factor = memory.multipliers = None
+    memory.primal = memory.multipliers = None
     factors: dict[cp.Variable, Array] = {}
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        values = variable_values(program, factor, problem.variables())
+        values = variable_values(program, solution.primal, problem.variables())
         if np.isfinite(verdict.lowest):
             duals = dual_values(program, verdict.slope, verdict.lowest, problem)
         factors = variable_factors(program.cone, factor, values, problem.variables())
         is_one = program.cone.matrix is not None or len(factors) == 1
         first = next(iter(factors.values()), factor)
-        memory.factor = factor
-        factor = first if is_one and first.ndim == 2 else factor[model.partition.arrow :].copy()
+        memory.primal = solution.primal
+        factor = first if is_one and first.ndim == 2 else factor.copy()
         memory.multipliers = verdict.slope[model.smooth.size :].copy()
     memory.values = values
-    result = session.result(solution, factor, verdict.trace_bound < model.trace.bound)
+    result = session.result(
+        solution, factor, model.n > 0 and verdict.trace_bound < model.trace.bound
+    )
     result = replace(result, factors=factors, _matrix=matrix_reading(program.cone, values))
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
     audited = memory.auditor.audited(problem, result, options, time.perf_counter() - began)
@@ -104,22 +107,23 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     return cast(float, problem.value)
 
 
-def _start(program: Program, options: CheckedOptions, memory: _Memory) -> Array | None:
-    cone = program.cone
+def _start(program: Program, options: CheckedOptions, memory: _Memory) -> Primal | None:
+    cone, layout = program.cone, program.cone.layout
     if options.start is not None:
         if cone.matrix is None:
             raise ValueError(
                 "start is a factor of the one matrix variable, but this problem has several "
                 "variables or cones. Leave it out: a solve continues from the last one."
             )
-        layout = cone.layout
-        return cone.matrix.from_user(checked_start(options.start, layout.n, layout.is_complex))
+        given = checked_start(options.start, layout.n, layout.is_complex)
+        return Primal(cone.matrix.from_user(given))
     if not options.warm_start:
         return None
     is_untouched = all(v.value is memory.values.get(v.id) for v in cone.primary)
-    if is_untouched and memory.factor is not None and len(memory.factor) == cone.layout.n:
-        return memory.factor
-    return start_from_values(cone)
+    last, sizes = memory.primal, (layout.n, layout.plain_count)
+    if is_untouched and last is not None and (len(last.factor), len(last.plain)) == sizes:
+        return last
+    return None if (factor := start_from_values(cone)) is None else Primal(factor)
 
 
 def _suits_epigraph_form(program: Program, options: CheckedOptions) -> bool:
@@ -135,7 +139,7 @@ def _solve_in_forms(
     program: Program,
     session: Session,
     compiler: Compiler,
-    start: Array | None,
+    start: Primal | None,
     multipliers: Array | None,
 ) -> tuple[Program, Solution]:
     """If nested atoms leave the solver without a start, or stall it, it tries the epigraph form."""
@@ -163,7 +167,7 @@ def _solve_in_domains(
     program: Program,
     session: Session,
     compiler: Compiler,
-    start: Array | None = None,
+    start: Primal | None = None,
     multipliers: Array | None = None,
 ) -> tuple[Program, Solution]:
     """An atom's hidden constraint, as x ≥ 0 in x³, is added only if the answer violates it.
@@ -181,7 +185,7 @@ def _solve_in_domains(
         if not (new := tuple(guard for guard in violated if id(guard.argument) not in known)):
             return program, solution
         enforced, multipliers = enforced + new, None
-        start = solution.factor if solution.stop == Stop.CONVERGED else None
+        start = solution.primal if solution.stop == Stop.CONVERGED else None
         program = compiler.compile(problem, enforced)
 
 
@@ -190,5 +194,5 @@ def _log_compilation(program: Program, duration: float) -> None:
     heading("Compilation")
     for label, text in describe_domain(program):
         say(f"{label.capitalize()}: {text}")
-    say(f"Operator: {program.model.operator.describe()}")
+    say(f"Operator: {program.model.linear_map.describe()}")
     say(f"Finished problem compilation (took {duration:.3e} seconds).")

@@ -15,6 +15,7 @@ from cvxfw.api.start import checked_start
 from cvxfw.arrays import EPS, Array, Traced, gaussian, hermitian_part, inner, norm, private_rng
 from cvxfw.model.differentiated import of_dense_matrix
 from cvxfw.model.model import Model, Trace
+from cvxfw.model.primal import Primal
 from cvxfw.model.tracing import ValueAndGradient, by_autograd, is_traced, untraced
 from cvxfw.operators.whole import WholeMatrix
 
@@ -74,8 +75,8 @@ def minimize(
     terms = [of_dense_matrix(function, n, hermitian)]
     model = Model(WholeMatrix(n, hermitian), terms, hermitian, Trace(float(trace), True))
     with Session(settings, 1.0, has_constraints=False) as session:
-        solution = session.solve(model, start)
-    result = session.result(replace(solution, remark=remark), solution.factor)
+        solution = session.solve(model, None if start is None else Primal(start))
+    result = session.result(replace(solution, remark=remark), solution.primal.factor)
     session.conclude(result, solution)
     return result
 

@@ -164,7 +164,7 @@ Result.__module__ = "cvxfw"
 def make_result(
     solution: Solution, run: Run, factor: Array, remedy: str, is_bound_chosen: bool
 ) -> Result:
-    verdict, rank = solution.verdict, solution.factor.shape[1]
+    verdict, rank = solution.verdict, solution.primal.factor.shape[1]
     eigenvalues = verdict.eigenvalues
     has_gap = 0 < rank < len(eigenvalues)
     return Result(

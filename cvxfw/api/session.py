@@ -10,6 +10,7 @@ from cvxfw.api.result import Result, make_result
 from cvxfw.arrays import Array, private_rng
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.solve import Solution, solve_model
 from cvxfw.records import Stop
@@ -68,7 +69,7 @@ class Session:
     def solve(
         self,
         model: Model,
-        start: Array | None,
+        start: Primal | None,
         multipliers: Array | None = None,
         tidied: Callable[[Array], Array] = lambda factor: factor,
     ) -> Solution:

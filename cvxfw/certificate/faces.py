@@ -15,9 +15,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cvxfw.arrays import DATA_ROUNDING, Array, dagger, hermitian_part, norm
-from cvxfw.certificate.gradient import combination_terms
+from cvxfw.certificate.gradient import combination_terms, plain_terms
 from cvxfw.certificate.sizes import demanded_size, rounding_of
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.congruence import Congruence, trace_congruence
 
@@ -31,13 +32,15 @@ _LEAST_TERMS = 1e-7
 class Exposing:
     """⟨matrix, X⟩ ≤ slack on the feasible set. `terms` has the size of each row of the matrix.
 
-    The combination has `trace_share` times the trace constraint in it.
+    The combination has `trace_share` times the trace constraint in it. Its coefficients on the
+    plain variables are the `plain_errors` at most, which are rounding error.
     """
 
     matrix: Array
     terms: Array
     slack: float
     trace_share: float
+    plain_errors: Array
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,12 @@ class ProvenFace:
     congruence: Congruence
     reductions: tuple[_Reduction, ...] = ()
 
-    def margin(self, matrix: Array, factor: Array, rounding: float = 0.0) -> float:
-        """How far ⟨matrix, X⟩ can fall as X moves from Y Yᴴ to a feasible matrix off the face.
+    def margin(self, matrix: Array, primal: Primal, rounding: float = 0.0) -> float:
+        """How far ⟨matrix, X⟩ can fall as X moves from `primal` to a feasible matrix off the face.
 
         Each combination may be off by the share `rounding` of its terms, beside its known error.
         """
-        errors: list[float] = []
+        factor, errors = primal.factor, list[float]()
 
         def fall(own: Array) -> float:
             total = 0.0
@@ -75,6 +78,7 @@ class ProvenFace:
             exposing = reduction.exposing
             size = norm(np.sqrt(exposing.terms)[:, None] * factor) ** 2
             own = exposing.slack + (reduction.deficit + rounding) * size
+            own += float(exposing.plain_errors @ np.abs(primal.plain))
             errors.append(own + fall(exposing.matrix))
         return fall(matrix)
 
@@ -100,11 +104,9 @@ def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace |
         return None
     matrix, root = exposing.matrix, np.sqrt(exposing.terms)[:, None]
     plain, whole = trace_congruence(model), model.partition
-    own, arrow = current.partition or whole, slice(whole.arrow)
-    if (np.abs(matrix[arrow, arrow]) > DATA_ROUNDING * root[arrow] * root[arrow].T).any():
-        return None
+    own = current.partition or whole
     expansion, contraction = current.expand(np.eye(current.n)), plain.contract(np.eye(model.n))
-    kept, excluded, spectra = [], [np.zeros((whole.arrow, 0))], [np.zeros(1)]
+    kept, excluded, spectra = [], [], [np.zeros(1)]
     for rows, cols in zip(whole.spans, own.spans, strict=True):
         basis = np.linalg.qr(root[rows] * expansion[rows, cols])[0] / root[rows]
         values, vectors = np.linalg.eigh(hermitian_part(dagger(basis) @ matrix[rows, rows] @ basis))
@@ -115,15 +117,18 @@ def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace |
     values = np.concatenate(spectra)
     if not (values.min() >= -DATA_ROUNDING * max(values.max(), 1) and values.max() > _EXCLUDING):
         return None
-    basis = block_diag(np.eye(whole.arrow), *kept)
-    smaller = Partition(whole.plain, tuple(each.shape[1] for each in kept))
+    basis = block_diag(*kept)
+    smaller = Partition(tuple(each.shape[1] for each in kept))
     congruence = Congruence(plain.expand(basis), dagger(basis) @ contraction, True, smaller)
     reduction = _Reduction(exposing, block_diag(*excluded), -float(values.min()))
     return ProvenFace(congruence, (*face.reductions, reduction))
 
 
 def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
-    """None unless the combination's constant is zero but for rounding, or can be made so."""
+    """None unless the combination's constant is zero but for rounding, or can be made so.
+
+    The same must hold for its coefficients on the plain variables.
+    """
     weights, trace = model.combination(multipliers), model.trace
     constant, share = model.priced(np.zeros(len(weights)), weights), 0.0
     if constant:
@@ -133,12 +138,17 @@ def exposing_matrix(model: Model, multipliers: Array) -> Exposing | None:
             share = constant / trace.bound
         elif not is_zero and constant < 0:
             return None
+    on_plain = np.abs(model.plain.backward(weights))
+    their_terms = plain_terms(model, weights, DATA_ROUNDING)
+    least = _LEAST_TERMS * their_terms.max(initial=0.0)
+    if (on_plain > DATA_ROUNDING * np.maximum(their_terms, least)).any():
+        return None
     matrix, terms = model.adjoint_matrix(weights), combination_terms(model, weights, DATA_ROUNDING)
     if share:
         weight = trace.weight(model.n)
         matrix, terms = matrix + share * weight, terms + abs(share) * weight.diagonal().real
     if not 0 < terms.max() < np.inf:
         return None
-    terms = np.maximum(terms, _LEAST_TERMS * terms.max())
+    terms = np.maximum(terms, max(_LEAST_TERMS * terms.max(), least))
     slack = 0.0 if share else max(-constant, 0.0)
-    return Exposing(matrix, terms, slack, share)
+    return Exposing(matrix, terms, slack, share, on_plain)

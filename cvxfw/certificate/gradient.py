@@ -3,6 +3,9 @@
 Let M[i, j] be the root of the sum of the squares of w_k T_k[i, j]. Ruiz's equilibration finds the
 vector d for which each row of M[i, j] / √(d[i] d[j]) has about the norm 1. S is PSD to the share δ
 of its terms if S + δ · diag(d) is PSD. Only the data and the weights w enter d.
+
+The plain variables have no sign, so their gradient Fᵀ w must vanish. Each of its entries is
+compared with the root of the sum of the squares of its own terms.
 """
 
 import numpy as np
@@ -11,6 +14,8 @@ from cvxfw.arrays import EPS, Array, dagger, gaussian, private_rng, quotient, ro
 from cvxfw.certificate.sizes import rounding_of
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.model import Model
+from cvxfw.operators.base import Operator
+from cvxfw.operators.plain import PlainMap
 from cvxfw.reductions.congruence import Congruence
 from cvxfw.spectrum.choice import Clock, bound_spectrum
 
@@ -37,16 +42,38 @@ def combination_terms(model: Model, weights: Array, share: float) -> Array:
     return _terms(model, weights, share, has_objective=False)
 
 
+def plain_terms(model: Model, weights: Array, share: float, has_objective: bool = False) -> Array:
+    """The size of the terms of each entry of Fᵀ w, which is the gradient in the plain variables.
+
+    The arguments mean the same as for the two functions above.
+    """
+    if not model.plain.count:
+        return np.zeros(0)
+    weights = _with_shared_errors(model, weights, has_objective)
+    terms = model.plain.column_norms(weights)
+    return _above_rounding(model, model.plain, terms, weights, share)
+
+
 def _terms(model: Model, weights: Array, share: float, has_objective: bool) -> Array:
+    weights = _with_shared_errors(model, weights, has_objective)
+    return _above_rounding(model, model.operator, _balanced(model, weights), weights, share)
+
+
+def _with_shared_errors(model: Model, weights: Array, has_objective: bool) -> Array:
     weights = np.abs(weights)
     for part, rows in model.parts:
         if has_objective or part.is_constraint:
             weights[rows] = part.multiplier_terms(weights[rows])
-    terms = _balanced(model, weights)
-    errors, found = weights * rounding_of(model.lengths), np.zeros(model.n)
+    return weights
+
+
+def _above_rounding(
+    model: Model, source: Operator | PlainMap, terms: Array, weights: Array, share: float
+) -> Array:
+    errors, found = weights * rounding_of(model.lengths), np.zeros(len(terms))
     if not ((terms > 0) & (terms <= errors.max(initial=0.0))).any():
         return terms
-    sample = model.operator.coefficients(private_rng())
+    sample = source.coefficients(private_rng())
     for index in (sample.i, sample.j):
         np.maximum.at(found, index, errors[sample.rows])
     return np.where((terms > 0) & (terms <= found), found / share, terms)

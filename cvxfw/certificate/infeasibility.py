@@ -1,24 +1,27 @@
-"""The verdict `infeasible`: a combination of the constraints that every allowed X violates.
+"""The verdict `infeasible`: a combination of the constraints that every point violates.
 
-With S = A*(y), every feasible X has ⟨S, X⟩ + constant ≤ 0. If S is PSD and the constant is
-positive, there is none (Farkas's lemma). The constant needs a margin, so that the verdict stays
-true when the data change by rounding error.
+With S = A*(y), every feasible point has ⟨S, X⟩ + ⟨Fᵀ y, u⟩ + constant ≤ 0. If S is PSD, Fᵀ y is
+zero and the constant is positive, there is none (Farkas's lemma). The constant needs a margin, so
+that the verdict stays true when the data change by rounding error.
 
 A computed S is PSD only up to δ · diag(d), for d the sizes of its terms. That leaves the matrices
 with Σ d[i] X[i, i] ≥ constant / δ, which must be far larger than any constraint asks for. Without
-that test, large multipliers that cancel on repeated equations would excuse any S.
+that test, large multipliers that cancel on repeated equations would excuse any S. The same
+test covers the error of Fᵀ y.
 """
 
 import numpy as np
 
 from cvxfw.arrays import DATA_ROUNDING, EPS, ROUNDED_ZERO, SINGLE_ROUNDING, Array, quotient
 from cvxfw.certificate.faces import ProvenFace, proven_faces
-from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling
+from cvxfw.certificate.gradient import combination_terms, lower_bound, own_scaling, plain_terms
 from cvxfw.certificate.sizes import demanded_size
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.records import Stop
+from cvxfw.reductions.congruence import Congruence
 from cvxfw.spectrum.choice import Clock
 
 #: The combination's matrix must be PSD to this share of its terms, which is rounding error.
@@ -55,30 +58,53 @@ def constant_less_margin(model: Model, weights: Array) -> float:
     return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
 
 
+def least_over_trace(
+    model: Model, face: Congruence, weights: Array, constant: float, is_late: Clock
+) -> float:
+    """A lower bound on ⟨A*(weights), X⟩ + constant over the X on the face with the stated trace.
+
+    It need not be tight once it is positive.
+    """
+    trace, nothing = model.trace, np.zeros((model.n, 0))
+    enough = -constant / (trace.bound or 1.0)
+    lowest = lower_bound(model, face, weights, nothing, enough, is_late).lower
+    return constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0))
+
+
 def _is_violated(
     model: Model, face: ProvenFace, weights: Array, constant: float, is_late: Clock
 ) -> bool:
-    """Whether ⟨A*(weights), X⟩ + constant > 0 for every X on the face with an allowed trace."""
+    """Whether ⟨weights, z⟩ + constant > 0 for all u, and all allowed X on the face."""
     trace, nothing, room = model.trace, np.zeros((model.n, 0)), 0.0
     if trace.is_stated and face.congruence.n:
-        enough = -constant / (trace.bound or 1.0)
-        lowest = lower_bound(model, face.congruence, weights, nothing, enough, is_late).lower
-        room = constant + trace.bound * (lowest if trace.is_equality else min(lowest, 0.0))
+        room = least_over_trace(model, face.congruence, weights, constant, is_late)
     if not (room > 0 or constant > 0):
         return False
-    terms = combination_terms(model, weights, PSD_SHARE)
-    if room > 0 and room > trace.bound * EPS * quotient(terms, trace.diagonal(model.n)).max():
+    terms, on_plain = (own(model, weights, PSD_SHARE) for own in (combination_terms, plain_terms))
+    error = np.abs(quotient(model.plain.backward(weights), on_plain)).max(initial=-np.inf)
+    has_room = (
+        room > 0 and room > trace.bound * EPS * quotient(terms, trace.diagonal(model.n)).max()
+    )
+    if has_room and -error >= required_eigenvalue(model, weights, terms, on_plain, room):
         return True
+    if not constant > 0:
+        return False
     scaling = own_scaling(terms, face.congruence)
-    if not (constant > 0 and scaling.n):
-        return constant > 0
-    least = required_eigenvalue(model, weights, terms, constant)
+    least = required_eigenvalue(model, weights, terms, on_plain, constant)
+    if not (-error >= least and scaling.n):
+        return bool(-error >= least)
     return lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
 
 
-def required_eigenvalue(model: Model, weights: Array, terms: Array, constant: float) -> float:
-    """What the eigenvalues of A*(weights) must reach, relative to its terms, for a proof."""
-    lengths = model.operator.squared_row_norms(quotient(np.ones(model.n), np.sqrt(terms))) ** 0.5
+def required_eigenvalue(
+    model: Model, weights: Array, terms: Array, on_plain: Array, constant: float
+) -> float:
+    """What the eigenvalues of A*(weights) must reach, relative to its `terms`, for a proof.
+
+    Both signs of each entry of Fᵀ weights must reach it too, relative to the terms `on_plain`.
+    """
+    factor, plain = (quotient(np.ones(len(own)), own) for own in (np.sqrt(terms), on_plain))
+    lengths = model.row_sizes(Primal(factor[:, None], plain))
     asked = quotient(model.sides * ((weights != 0) & ~model.is_bound), lengths).max(initial=0.0)
     return max(-PSD_SHARE, EPS - constant / (_COVERED * float(asked))) if asked else -PSD_SHARE
 
@@ -88,7 +114,8 @@ def _margin(model: Model, face: ProvenFace, weights: Array) -> float:
         return 0.0
     size = _FACE_REACH * _data_size(model)
     factor = size**0.5 * np.linalg.qr(face.congruence.matrix)[0]
-    return face.margin(model.adjoint_matrix(weights), factor, DATA_ROUNDING)
+    largest = Primal(factor, np.full(model.plain.count, size))
+    return face.margin(model.adjoint_matrix(weights), largest, DATA_ROUNDING)
 
 
 def _data_size(model: Model) -> float:

@@ -1,9 +1,9 @@
 """The verdict `optimal`: a feasible point whose value is close to a dual bound.
 
 By convexity g lies above its tangent at any anchor, and each h_j above the linear function of its
-multipliers. Their sum is a constant plus ⟨S, X⟩, with S = A*(slope). Over the matrices of trace τ,
-the least of that is the constant plus τ λ_min(S). `reach.py` says what takes the place of τ where
-the problem states none.
+multipliers. Their sum is a constant plus ⟨S, X⟩ + ⟨Fᵀ slope, u⟩, with S = A*(slope). Over the
+matrices of trace τ, the least of ⟨S, X⟩ is τ λ_min(S). `reach.py` says what takes the place of τ
+where the problem states none, and which plain variables u the bound covers.
 """
 
 from collections.abc import Iterable
@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array
+from cvxfw.arrays import EPS, Array, row_norms
 from cvxfw.certificate.faces import ProvenFace, proven_face
 from cvxfw.certificate.gradient import lower_bound, own_scaling
-from cvxfw.certificate.reach import slope_terms, weighted_trace
+from cvxfw.certificate.reach import plain_reach, slope_terms
 from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import (
     EXACT_FIT,
@@ -28,6 +28,7 @@ from cvxfw.certificate.valid_inequalities import ValidInequality, joint_infeasib
 from cvxfw.certificate.verdict import CLOSE, Verdict
 from cvxfw.model.evidence import Candidate, Dual, Spectrum
 from cvxfw.model.model import LOOSE, REACH, Model
+from cvxfw.model.primal import Primal
 from cvxfw.records import Stop
 from cvxfw.spectrum.choice import Clock
 
@@ -54,7 +55,10 @@ class _Case:
 
 @dataclass(frozen=True)
 class _Lagrangian:
-    """At the candidate it has the `value`, of which ⟨S, X⟩ is the `level`, up to the `error`."""
+    """At the candidate it has the `value`, of which the `level` is linear in the unknowns.
+
+    The `error` adds to the gap. It covers rounding, and any move of the plain variables.
+    """
 
     slope: Array
     value: float
@@ -76,14 +80,14 @@ def judge_optimal(
     is_late: Clock = lambda: False,
     inequalities: Iterable[ValidInequality] = (),
 ) -> Verdict:
-    factor = candidate.factor
-    if not np.isfinite(factor).all():
+    primal = candidate.primal
+    if not primal.is_finite:
         return Verdict(objection="The matrix is not finite.")
-    sizes = Sizes(model, factor, model.measure(factor))
+    sizes = Sizes(model, primal, model.measure(primal))
     if not np.isfinite((point := judge_point(sizes, tolerances, inequalities)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
-        reach = REACH * model.trace.of(factor)
+        reach = REACH * model.trace.of(primal.factor)
         point = replace(point, trace_bound=min(reach, model.trace.bound))
     case = _Case(model, candidate, sizes, tolerances, is_late)
     verdict = point = replace(point, tolerance=tolerances.gap(point.value, model.constant))
@@ -98,8 +102,8 @@ def judge_optimal(
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
 
 
-def against_rival(model: Model, verdict: Verdict, rival: Verdict, factor: Array) -> Verdict:
-    """The verdict, withdrawn if a feasible `rival` with that factor beats it by its tolerance.
+def against_rival(model: Model, verdict: Verdict, rival: Verdict, primal: Primal) -> Verdict:
+    """The verdict, withdrawn if a feasible `rival` at that point beats it by its tolerance.
 
     The rival can lie beyond the matrices that the gap covers. Its gain must show in the Lagrangian
     as well, so that it does not come from the small violation that it is allowed.
@@ -108,7 +112,7 @@ def against_rival(model: Model, verdict: Verdict, rival: Verdict, factor: Array)
     if not (verdict.proven and verdict.slope.size and gain > verdict.tolerance):
         return verdict
     gain = min(gain, float(verdict.slope @ (verdict.measurements - rival.measurements)))
-    if not gain > verdict.tolerance + rounding_of_sum(model, verdict.slope, factor):
+    if not gain > verdict.tolerance + rounding_of_sum(model, verdict.slope, primal):
         return verdict
     verdict = replace(verdict, proven=None, excess=np.inf, gap=gain, bound=-np.inf)
     return replace(verdict, objection=f"A larger matrix is better by {gain:.2e}.")
@@ -119,7 +123,7 @@ def judge_point(
 ) -> Verdict:
     """The point alone. There is no objection if it is feasible, with a finite value."""
     model, z, trace = sizes.model, sizes.z, sizes.model.trace
-    value, used = float(model.definition(z)), trace.of(sizes.factor)
+    value, used = float(model.definition(z)), trace.of(sizes.primal.factor)
     violation = sizes.infeasibility
     if 0 < violation <= CLOSE * tolerances.feasibility:
         violation = max(violation, joint_infeasibility(sizes, inequalities, tolerances.feasibility))
@@ -141,6 +145,13 @@ def _with_gap(case: _Case, point: Verdict) -> Verdict:
     """The point with its gap, and with the objections to that."""
     if (lagrangian := _lagrangian(case)) is None:
         return _tested(case, point)
+    anchor, allowed = case.candidate.dual.anchor, case.tolerances.feasibility
+    fall, deficit = plain_reach(case.sizes, lagrangian.slope, anchor, allowed)
+    verdict = _over_matrices(case, point, replace(lagrangian, error=lagrangian.error + fall))
+    return _unless_falling(verdict, deficit / allowed, "the plain variables move")
+
+
+def _over_matrices(case: _Case, point: Verdict, lagrangian: _Lagrangian) -> Verdict:
     model, known = case.model, case.candidate.dual.spectrum
     known = known if known and _are_same(model, known.weights, lagrangian.slope) else None
     if point.trace_bound == model.trace.bound:
@@ -179,9 +190,11 @@ def _within_trace(
     case: _Case, point: Verdict, lagrangian: _Lagrangian, spectrum: Spectrum | None
 ) -> Verdict:
     """With the gap over the matrices whose trace is that of `point.trace_bound`, or below it."""
-    model, factor, slope = case.model, case.candidate.factor, lagrangian.slope
+    model, factor, slope = case.model, case.candidate.primal.factor, lagrangian.slope
     if spectrum is None:
-        enough = (lagrangian.level - point.tolerance) / (point.trace_bound or 1.0)
+        enough = (lagrangian.level + lagrangian.error - point.tolerance) / (
+            point.trace_bound or 1.0
+        )
         spectrum = lower_bound(model, case.face.congruence, slope, factor, enough, case.is_late)
     lowest = spectrum.lower if model.trace.is_equality else min(spectrum.lower, 0.0)
     point = replace(point, lowest=lowest, eigenvalues=spectrum.eigenvalues)
@@ -192,7 +205,7 @@ def _within_reach(
     case: _Case, point: Verdict, lagrangian: _Lagrangian, known: Spectrum | None
 ) -> Verdict:
     """With the gap over the matrices near the candidate, and the test of the gradient beyond."""
-    model, factor, allowed = case.model, case.candidate.factor, case.tolerances.feasibility
+    model, factor, allowed = case.model, case.candidate.primal.factor, case.tolerances.feasibility
     if known is not None and known.metric is not None:
         verdict = replace(point, eigenvalues=known.eigenvalues, slope=lagrangian.slope)
         lowest, metric = known.lower, known.metric
@@ -202,7 +215,7 @@ def _within_reach(
         if lowest >= 0:
             return _tested(case, verdict)
     terms = slope_terms(case.sizes, lagrangian.slope, case.candidate.dual.anchor, allowed)
-    reach = REACH * weighted_trace(model, factor, terms)
+    reach = REACH * float(terms @ row_norms(factor) ** 2)
     # The gap may also be taken over the trace that the terms weigh, which suits uneven units.
     wanted = allowed
     if verdict.gap > point.tolerance and reach:
@@ -214,11 +227,15 @@ def _within_reach(
         deficit = min(deficit, max(-found.lower, 0.0))
     weighted = _on_face(case, replace(verdict, lowest=0.0), lagrangian, -deficit * reach)
     verdict = _tested(case, min(verdict, weighted, key=lambda own: own.gap))
-    if deficit <= allowed:
+    return _unless_falling(verdict, deficit / allowed, "X grows")
+
+
+def _unless_falling(verdict: Verdict, excess: float, event: str) -> Verdict:
+    """With an objection, if the gradient's error is more than allowed, by the factor `excess`."""
+    if excess <= 1:
         return verdict
-    objection = f"{verdict.objection} The objective may still fall as X grows.".lstrip()
-    excess = max(verdict.excess, deficit / allowed)
-    return replace(verdict, objection=objection, excess=excess, bound=-np.inf)
+    objection = f"{verdict.objection} The objective may still fall as {event}.".lstrip()
+    return replace(verdict, objection=objection, excess=max(verdict.excess, excess), bound=-np.inf)
 
 
 def _diagonal_above(model: Model) -> Array:
@@ -232,7 +249,7 @@ def _on_face(case: _Case, point: Verdict, lagrangian: _Lagrangian, least: float)
     model, margin = case.model, 0.0
     if case.candidate.dual.exposing and np.isfinite(point.lowest):
         matrix = model.adjoint_matrix(lagrangian.slope) - point.lowest * model.trace.weight(model.n)
-        margin = case.face.margin(matrix, case.candidate.factor)
+        margin = case.face.margin(matrix, case.candidate.primal)
     return replace(lagrangian.bounding(point, least - margin), face_margin=margin)
 
 

@@ -1,4 +1,4 @@
-"""What the gap covers when the problem states no bound on the trace.
+"""What the gap covers when the problem states no bound on the trace, and for plain variables.
 
 A linear function ⟨S, X⟩ has no least value over all PSD matrices unless S is PSD, and a computed
 gradient never quite is. There are two ways out.
@@ -8,28 +8,42 @@ better X, with λ from `Model.trace_penalty`. The gap is then proven for that bo
 
 Otherwise the gap covers the matrices up to twice the answer's trace, and S must be PSD to a small
 share of its own terms. A better matrix beyond that reach gains at most that share of its terms.
+
+In the same way, the gap covers the plain variables up to twice their norm, and their gradient must
+vanish to a small share of its terms.
 """
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm, row_norms
-from cvxfw.certificate.gradient import gradient_terms
+from cvxfw.arrays import Array, norm, quotient
+from cvxfw.certificate.gradient import gradient_terms, plain_terms
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import ROUNDING
-from cvxfw.model.model import Model
+from cvxfw.model.model import REACH
 
 
 def slope_terms(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> Array:
     """The vector d such that S + `allowed` · diag(d) must be PSD, for S = A*(slope)."""
-    model = sizes.model
+    return gradient_terms(sizes.model, _weights(sizes, slope, anchor, allowed), allowed)
+
+
+def plain_reach(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> tuple[float, float]:
+    """For the gradient g = Fᵀ slope: the most that −gᵀu can be within the reach, and g's error.
+
+    The error is the largest share that an entry of g is of its terms.
+    """
+    model, values = sizes.model, sizes.primal.plain
+    if not model.plain.count:
+        return 0.0, 0.0
+    terms = plain_terms(model, _weights(sizes, slope, anchor, allowed), allowed, has_objective=True)
+    gradient = model.plain.backward(slope)
+    relative = quotient(gradient, terms)
+    # The norm may be weighted by the terms, which suits uneven units.
+    fall = min(norm(gradient) * norm(values), norm(relative) * norm(terms * values))
+    return REACH * fall, float(np.abs(relative).max())
+
+
+def _weights(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> Array:
     # A slope such as 2 (z − b) has terms of its own, which leave rounding error when they cancel.
-    cancelled = np.abs(model.smooth.hessian(anchor)(sizes.counted))
-    weights = np.abs(slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed
-    return gradient_terms(model, weights, allowed)
-
-
-def weighted_trace(model: Model, factor: Array, weights: Array) -> float:
-    """Σ weights[i] X[i, i], with the plain variables completed to the block of least trace."""
-    arrow, plain = model.partition.arrow, model.partition.plain_values(factor)
-    blocks = float(weights[arrow:] @ row_norms(factor[arrow:]) ** 2)
-    return blocks + 2 * norm(np.sqrt(weights[0] * weights[1:arrow]) * plain)
+    cancelled = np.abs(sizes.model.smooth.hessian(anchor)(sizes.counted))
+    return np.asarray(np.abs(slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed)

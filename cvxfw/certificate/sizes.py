@@ -1,8 +1,8 @@
 """What errors are measured against. All sizes come from the user's data and from the answer.
 
-The *terms* of a row ⟨T, X⟩ are the products T[i, j] √(X[i, i] X[j, j]), and their size is the root
-of the sum of their squares. An error relative to that does not change when X becomes D X D for a
-diagonal D, or when the row is multiplied by a number.
+The *terms* of a row ⟨T, X⟩ + ⟨f, u⟩ are the products T[i, j] √(X[i, i] X[j, j]) and f[j] u[j], and
+their size is the root of the sum of their squares. An error relative to that does not change with
+the units of u, or when X becomes D X D for a diagonal D, or when the row is multiplied by a number.
 
 Two kinds of row need more. Terms that are huge and cancel would hide any error, so they count only
 up to a ceiling. Terms that vanish would allow no error at all, so there is a floor at rounding
@@ -17,7 +17,7 @@ import numpy as np
 
 from cvxfw.arrays import DATA_ROUNDING, LARGEST_ROUNDED, Array, quotient, row_norms
 from cvxfw.model.model import Model
-from cvxfw.operators.base import Operator
+from cvxfw.model.primal import Primal
 
 #: Terms count up to this multiple of the size that the data account for.
 _CEILING = 1e2
@@ -29,19 +29,14 @@ _NEGLIGIBLE_ROW = 1e-10
 _IN_USE = 0.5
 
 
-def row_sizes(operator: Operator, factor: Array) -> Array:
-    """For each row, the size of its terms at X = Y Yᴴ."""
-    return np.sqrt(operator.squared_row_norms(row_norms(factor)))
-
-
 def rounding_of(sizes: Array | float) -> Array:
     """What rounding may leave of a zero among numbers of these sizes."""
     return np.asarray(DATA_ROUNDING * np.minimum(sizes, LARGEST_ROUNDED))
 
 
-def rounding_of_sum(model: Model, weights: Array, factor: Array) -> float:
-    """What rounding error in the data can change ⟨weights, z⟩ by, at X = Y Yᴴ."""
-    return DATA_ROUNDING * float(np.abs(weights) @ row_sizes(model.operator, factor))
+def rounding_of_sum(model: Model, weights: Array, primal: Primal) -> float:
+    """What rounding error in the data can change ⟨weights, z⟩ by, at that point."""
+    return DATA_ROUNDING * float(np.abs(weights) @ model.row_sizes(primal))
 
 
 def demanded_size(model: Model) -> float:
@@ -66,15 +61,15 @@ def by_constraint(model: Model, z: Array, by_row: Array) -> Array:
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes at X = Y Yᴴ, for Y the `factor` and z its measurements."""
+    """The sizes at the point `primal`, whose measurements are z."""
 
     model: Model
-    factor: Array
+    primal: Primal
     z: Array
 
     @cached_property
     def terms(self) -> Array:
-        return row_sizes(self.model.operator, self.factor)
+        return self.model.row_sizes(self.primal)
 
     @cached_property
     def largest(self) -> float:
@@ -83,13 +78,14 @@ class Sizes:
         They account for what a target or a constraint asks for, and for a bound that is in use.
         Where they say less, the objective's arguments may show a size of up to 1.
         """
-        model, partition, shown = self.model, self.model.partition, np.abs(self.z)
-        blocks = row_norms(self.factor[partition.arrow :]) ** 2
-        answer = np.r_[np.abs(partition.plain_values(self.factor)), blocks].max(initial=0.0)
-        if model.trace.of(self.factor) >= _IN_USE * model.trace.bound:
-            return float(answer)
+        model, factor, shown = self.model, self.primal.factor, np.abs(self.z)
+        diagonal = float(row_norms(factor).max(initial=0.0)) ** 2
+        answer = max(diagonal, float(np.abs(self.primal.plain).max(initial=0.0)))
+        by_trace = diagonal * (model.trace.of(factor) >= _IN_USE * model.trace.bound)
+        if answer <= by_trace:
+            return answer
         in_use = quotient(model.sides * (shown >= _IN_USE * model.sides), model.lengths)
-        data = max(demanded_size(model), in_use.max(initial=0.0))
+        data = max(by_trace, demanded_size(model), in_use.max(initial=0.0))
         seen = quotient(shown, model.lengths)[: model.constraint_rows.start].max(initial=0.0)
         return float(min(answer, max(data, min(seen, 1.0)) if data else 1.0))
 

@@ -79,16 +79,19 @@ def _allowance_at_zero(sizes: Sizes, verdict: Verdict) -> float:
 
     Such a value has no size, so the objective at the scale of the data stands in. That scale may
     belong to variables in other units. Therefore the terms of the Lagrangian limit it, since they
-    are in the objective's units. They are not needed if the trace is stated, or if a feasible point
-    shows that the value reaches zero.
+    are in the objective's units. They are not needed if a stated trace bounds all variables, or if
+    a feasible point shows that the value reaches zero.
     """
     model, value = sizes.model, min(abs(verdict.value), abs(verdict.value - sizes.model.constant))
     at_scale = (sizes.largest or demanded_size(model)) * model.lengths
     terms = float(np.abs(verdict.slope) @ (sizes.counted + model.sides))
     allowance = min(_effect(sizes, verdict, _ZERO * at_scale), _ZERO * terms)
     has_trace = model.trace.is_stated and verdict.trace_bound == model.trace.bound
-    if has_trace or (value <= ROUNDING * terms and not sizes.violations()[1]):
-        allowance = max(allowance, _effect(sizes, verdict, ROUNDING * model.n**0.5 * at_scale))
+    if (has_trace and not model.plain.count) or (
+        value <= ROUNDING * terms and not sizes.violations()[1]
+    ):
+        share = ROUNDING * (model.n + model.plain.count) ** 0.5
+        allowance = max(allowance, _effect(sizes, verdict, share * at_scale))
     allowance = min(allowance, _LARGEST_ZERO)
     return allowance if value <= allowance else 0.0
 

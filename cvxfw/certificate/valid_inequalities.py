@@ -12,6 +12,7 @@ attempts at a proof of infeasibility. They can only add an objection.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import hypot
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def joint_infeasibility(sizes: Sizes, given: Iterable[ValidInequality], allowed:
         inequalities += _by_least_squares(sizes, allowed)
     for own in inequalities:
         violation = float(own.weights @ sizes.z) + own.constant
-        violation += own.trace_weight * model.trace.of(sizes.factor)
+        violation += own.trace_weight * model.trace.of(sizes.primal.factor)
         if 0 < violation < np.inf:
             left = _uncancelled_share(sizes, own)
             by_row = sizes.references(max(left, _CANCELLED_CONSTANTS), max(left, _CANCELLED_TERMS))
@@ -64,7 +65,7 @@ def joint_infeasibility(sizes: Sizes, given: Iterable[ValidInequality], allowed:
 
 
 def _by_least_squares(sizes: Sizes, allowed: float) -> list[ValidInequality]:
-    """The multipliers of the least move of X that meets the active linear rows and keeps the trace.
+    """The multipliers of the least move that meets the active linear rows and keeps the trace.
 
     Their Gram matrix is estimated from their responses to random matrices of rank two.
     """
@@ -77,13 +78,16 @@ def _by_least_squares(sizes: Sizes, allowed: float) -> list[ValidInequality]:
             is_active[own] = (part.floor < 0) | (residuals[own] > -allowed * references[own])
     chosen = np.flatnonzero(is_active & (references > 0))
     chosen = chosen[np.argsort(-np.abs(residuals[chosen]) / references[chosen])[:_MOST_ROWS]]
-    has_trace = trace.is_stated and trace.of(sizes.factor) >= (1 - allowed) * trace.bound
+    has_trace = trace.is_stated and trace.of(sizes.primal.factor) >= (1 - allowed) * trace.bound
     if len(chosen) + has_trace < 2 or (operator := model.constraints) is None:
         return []
-    scales = np.minimum(row_norms(sizes.factor), sizes.ceiling**0.5)[:, None]
-    shape, responses = (len(chosen) + _PROBES, 2, model.n, 1), []
-    for left, right in scales * gaussian(private_rng(), shape, model.is_complex):
+    scales = np.minimum(row_norms(sizes.primal.factor), sizes.ceiling**0.5)[:, None]
+    plain = np.minimum(np.abs(sizes.primal.plain), sizes.ceiling)
+    rng, shape, responses = private_rng(), (len(chosen) + _PROBES, 2, model.n, 1), []
+    for left, right in scales * gaussian(rng, shape, model.is_complex):
         response = operator.pair(operator.prepare(left), operator.prepare(right))
+        if len(plain):
+            response = response + model.plain.forward(plain * rng.standard_normal(len(plain)))[rows]
         responses.append(np.r_[response[chosen - rows.start], inner(left, trace.weighted(right))])
     units = np.r_[references[chosen], trace.bound if has_trace else np.inf]
     sketch = np.array(responses) / units / len(responses) ** 0.5
@@ -102,14 +106,16 @@ def _by_least_squares(sizes: Sizes, allowed: float) -> list[ValidInequality]:
 
 def _uncancelled_share(sizes: Sizes, own: ValidInequality) -> float:
     """The terms of the combination, as a share of what they would be if no rows cancelled."""
-    model, scales = sizes.model, row_norms(sizes.factor)[:, None]
+    model, scales = sizes.model, row_norms(sizes.primal.factor)[:, None]
     probe = gaussian(private_rng(), (model.n, _PROBES), model.is_complex)
-    probe *= model.n**0.5 / norm(probe)
+    probe *= model.n**0.5 / (norm(probe) or 1.0)
     adjoint = model.operator.times(own.weights)
 
     def times(columns: Array) -> Array:
         return adjoint(columns) + own.trace_weight * model.trace.weighted(columns)
 
-    terms = min(norm(scales * times(scales * probe)), sizes.ceiling * norm(times(probe)))
+    on_plain = model.plain.backward(own.weights)
+    at_answer = hypot(norm(scales * times(scales * probe)), norm(on_plain * sizes.primal.plain))
+    terms = min(at_answer, sizes.ceiling * hypot(norm(times(probe)), norm(on_plain)))
     apart = norm(own.weights * sizes.counted)
     return terms / apart if terms < apart else 1.0

@@ -18,7 +18,7 @@ from cvxfw.compiler.domain.constraint_rows import ConstraintRows
 from cvxfw.compiler.domain.constraints import CompiledConstraints
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Relation, Statements
-from cvxfw.compiler.domain.unseen import narrowed, seen_places, sees_free_direction
+from cvxfw.compiler.domain.unseen import narrowed, seen_directions, sees_free_direction
 from cvxfw.compiler.limits import check_depth, check_memory, too_deep
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.arguments import Guard
@@ -32,8 +32,8 @@ from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
 from cvxfw.model.objective import Objective
 from cvxfw.model.terms import Separable
-from cvxfw.operators.base import Operator
-from cvxfw.operators.combined import Combined, stack
+from cvxfw.operators.combined import stack
+from cvxfw.operators.plain import LinearMap, PlainMap
 from cvxfw.reductions.nuclear import NuclearLift
 from cvxfw.threads import own_threads
 
@@ -116,7 +116,7 @@ class Compiler:
             raise too_deep() from None
         model = program.model
         smooth = model.smooth.size
-        check_memory(smooth, model.operator.size - smooth, model.partition.plain)
+        check_memory(smooth, model.operator.size - smooth, model.plain.count)
         return program
 
     def _compile(self, problem: cp.Problem, guards: tuple[Guard, ...]) -> Program:
@@ -142,10 +142,11 @@ class Compiler:
                 break
             self._may_be_one = False
         _check_finite(program.model)
-        if (places := seen_places(program.model.operator, cone.layout)) is None:
+        if (seen := seen_directions(program.model.plain, cone.layout)) is None:
             return program
         constants, whole = self._narrow, cone
-        cone = constants.cached("cone", (whole, places.tobytes()), lambda: narrowed(whole, places))
+        key = whole, *(own.tobytes() for own in seen)
+        cone = constants.cached("cone", key, lambda: narrowed(whole, *seen))
         constraints = _constraints(cone, relations, atoms, guards, constants)
         return _program(source, atoms, sign, cone, constraints, constants)
 
@@ -182,17 +183,20 @@ def _program(
         cone.layout.n,
         CompiledObjective(source.objective, sign, atoms[0], cone, constants),
     )
-    first, requirements = sum(own.size for own in objective.operators), list(objective.requirements)
-    limits, parts, operators = [], [], []
+    first, requirements = sum(own.size for own in objective.maps), list(objective.requirements)
+    limits, parts, maps = [], [], []
+    multiplier_row = LinearMap.zero(n, 1, cone.layout.plain_count)
     for k, entry in enumerate(_limit_entries(source.statements), 1):
         function = CompiledObjective(entry, 1.0, atoms[k], cone, constants, f"limit {k}")
-        operators.append(stack(n, [Combined(n, 1, []), *function.operators]))
-        parts.append(_limit(function, operators[-1], cone.layout.is_complex))
+        maps.append(LinearMap.stacked([multiplier_row, *function.maps]))
+        parts.append(_limit(function, maps[-1], cone.layout.is_complex))
         limits.append((function, first + 1))
         requirements += [own.moved(first + 1) for own in function.requirements]
-        first += operators[-1].size
-    constraining = stack(n, [*operators, constraints.operator])
-    operator = stack(n, [*objective.operators, constraining], cone.layout.partition)
+        first += maps[-1].size
+    maps.append(constraints.rows)
+    constraining = stack(n, [own.operator for own in maps])
+    operators = [*(own.operator for own in objective.maps), constraining]
+    operator = stack(n, operators, cone.layout.partition)
     if isinstance(cone.coning, NuclearLift):
         operator.corner = cone.coning.height, n - cone.coning.height
     model = Model(
@@ -204,15 +208,15 @@ def _program(
         dualized=[*objective.kinks, *parts, *constraints.dualized],
         constraints=constraining if constraining.size else None,
         requirements=requirements,
+        plain=PlainMap.stacked([own.plain for own in (*objective.maps, *maps)]),
     )
     return Program(model, sign, cone, source, atoms[0], objective, constraints, limits)
 
 
-def _limit(function: CompiledObjective, operator: Operator, is_complex: bool) -> Limit:
+def _limit(function: CompiledObjective, rows: LinearMap, is_complex: bool) -> Limit:
     terms = [Separable(Identity(), np.ones(1), np.array([function.constant])), *function.terms]
-    lengths = np.sqrt(operator.squared_row_norms(np.ones(operator.n)))
-    total, linear = Objective(operator, terms, is_complex), 1 + function.operators[0].size
-    return Limit(np.zeros(operator.size), lengths, total, terms, linear)
+    total, linear = Objective(rows.operator, terms, is_complex), 1 + function.maps[0].size
+    return Limit(np.zeros(rows.size), rows.lengths(), total, terms, linear)
 
 
 def _limit_entries(stated: Statements) -> list[cp.Expression]:
@@ -282,7 +286,8 @@ def _enforced(guard: Guard) -> Relation:
 
 def _check_finite(model: Model) -> None:
     # Data held by reference are not read as constants, but any fault in them shows in A(I).
-    if not np.isfinite(model.operator.of_identity()).all():
+    sums = model.plain.forward(np.ones(model.plain.count)) if model.plain.count else 0.0
+    if not (np.isfinite(model.operator.of_identity()).all() and np.isfinite(sums).all()):
         raise not_finite("The matrix given to quad_forms, or a product of constants,")
     if not np.isfinite(model.constant):
         raise UnsupportedProblemError(

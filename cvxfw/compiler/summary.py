@@ -8,13 +8,14 @@ import cvxpy as cp
 
 from cvxfw.arrays import counted
 from cvxfw.compiler.affine.builder import FormBuilder
-from cvxfw.compiler.affine.lowering import lower
+from cvxfw.compiler.affine.plain import linear_map
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.smoothness import Smoothness
 from cvxfw.compiler.program import Program
 from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear
+from cvxfw.operators.plain import LinearMap
 
 _MOST_LISTED = 3
 
@@ -41,10 +42,14 @@ def describe_domain(program: Program) -> list[tuple[str, str]]:
     facts = [*_variables(program), ("trace", bound)]
     if sets := [_set_of(part) for part in program.model.dualized if part.is_constraint]:
         listed = (text if n == 1 else f"{n:,} times {text}" for text, n in Counter(sets).items())
-        assert program.model.constraints is not None
-        read = program.model.constraints.describe()
+        read = _constraints_read(program)
         facts.append(("constraints", f"{', '.join(listed)} on {read}, by multipliers"))
     return facts
+
+
+def _constraints_read(program: Program) -> str:
+    limits = (own for function, _ in program.limits for own in function.maps)
+    return LinearMap.stacked([*limits, program.constraints.rows]).describe()
 
 
 def _variables(program: Program) -> Iterator[tuple[str, str]]:
@@ -59,8 +64,8 @@ def _variables(program: Program) -> Iterator[tuple[str, str]]:
         "domain",
         f"{kind} blocks: {', '.join(sizes)}" if sizes else "no matrix is kept as a factor",
     )
-    if partition.plain:
-        yield "plain", counted(partition.plain, "real number")
+    if layout.plain_count:
+        yield "plain", counted(layout.plain_count, "real number")
     variables = program.source.statements.variables
     markers = {slack.marker.id for slack in program.source.statements.slacks}
     if names := ", ".join(
@@ -94,7 +99,7 @@ def describe_terms(program: Program) -> list[TermSummary]:
         TermSummary(describe(node), "kink, by further variables", "")
         for node in program.source.replaced[:_MOST_LISTED]
     ]
-    linear = program.objective.operators[0]
+    linear = program.objective.maps[0]
     if linear.size:
         summaries.append(
             TermSummary("the linear part", Smoothness.EVERYWHERE.value, linear.describe())
@@ -108,4 +113,4 @@ def _operator_of(nodes: list[cp.Expression], program: Program) -> str:
         for arg in (arg for node in pending for arg in node.args if not arg.is_constant()):
             builder.add(arg)
         pending, builder.form.leaves = [node for node, _ in builder.form.leaves], []
-    return lower(builder.form, program.cone.layout).describe()
+    return linear_map(builder.form, program.cone.layout).describe()

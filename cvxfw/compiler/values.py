@@ -1,4 +1,4 @@
-"""The way between the user's variables and a factor of Z, in both directions."""
+"""The way between the user's variables and the model's unknowns, in both directions."""
 
 from dataclasses import replace
 
@@ -14,20 +14,21 @@ from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.patterns import is_self_adjoint
 from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.program import Program
+from cvxfw.model.primal import Primal
 from cvxfw.operators.partition import Partition
 from cvxfw.reductions.shift import Shift
 
 Values = dict[int, Array | None]
 
 
-def variable_values(program: Program, factor: Array, variables: list[cp.Variable]) -> Values:
+def variable_values(program: Program, primal: Primal, variables: list[cp.Variable]) -> Values:
     """By variable id. A matrix that is too large for memory is None."""
-    cone, layout = program.cone, program.cone.layout
+    cone, layout, factor = program.cone, program.cone.layout, primal.factor
     if cone.matrix is None:
         definitions = layout.definitions | program.source.statements.best_values
         layout = replace(layout, definitions=definitions)
         known: Values = {}
-        return {v.id: _as_written(v, _value(v, layout, factor, known)) for v in variables}
+        return {v.id: _as_written(v, _value(v, layout, primal, known)) for v in variables}
     if not fits_densely(cone.primary[0].shape, layout.is_complex):
         return dict.fromkeys(layout.placements)
     matrix = cone.coning.full_matrix(factor)
@@ -37,13 +38,15 @@ def variable_values(program: Program, factor: Array, variables: list[cp.Variable
     }
 
 
-def _value(variable: cp.Variable, layout: Layout, factor: Array, known: Values) -> Array | None:
+def _value(variable: cp.Variable, layout: Layout, primal: Primal, known: Values) -> Array | None:
     if variable.id in known or not fits_densely(variable.shape, layout.is_complex):
         return known.get(variable.id)
-    if (definition := layout.definitions.get(variable.id)) is None:
-        value = layout.placements[variable.id].of_factor(factor)
+    if variable.id in layout.plain:
+        value = layout.plain[variable.id].of_vector(primal.plain)
+    elif (definition := layout.definitions.get(variable.id)) is None:
+        value = layout.placements[variable.id].of_factor(primal.factor)
     else:
-        found = {own.id: _value(own, layout, factor, known) for own in definition.variables()}
+        found = {own.id: _value(own, layout, primal, known) for own in definition.variables()}
         given = {key: own for key, own in found.items() if own is not None}
         if len(given) < len(found):
             return None
@@ -113,7 +116,7 @@ def _narrowest(factors: Array, is_complex: bool) -> Array:
         factors = np.concatenate([factors.real, factors.imag], axis=-1)
     if not factors.size:
         return factors
-    blocks = Partition(0, factors.shape[-2:-1] * (factors.size // np.prod(factors.shape[-2:])))
+    blocks = Partition(factors.shape[-2:-1] * (factors.size // np.prod(factors.shape[-2:])))
     narrow = blocks.compressed(factors.reshape(blocks.n, -1))
     return narrow.reshape(*factors.shape[:-1], narrow.shape[1])
 

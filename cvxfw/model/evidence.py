@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from cvxfw.arrays import Array
+from cvxfw.model.primal import Primal
 
 Expansion = Callable[[Array], Array]
 
@@ -42,21 +43,21 @@ class Dual:
 
 @dataclass(frozen=True)
 class Candidate:
-    """The claim that X = Y Yᴴ is optimal."""
+    """The claim that the point `primal` is optimal."""
 
-    factor: Array
+    primal: Primal
     dual: Dual
 
     def ignoring_bound(self) -> "Candidate":
         return replace(self, dual=replace(self.dual, ignores_bound=True))
 
     def mapped(self, expand: Expansion) -> "Candidate":
-        return replace(self, factor=expand(self.factor))
+        return replace(self, primal=self.primal.with_factor(expand(self.primal.factor)))
 
 
 @dataclass(frozen=True)
 class Farkas:
-    """The claim that every X violates the combination `multipliers` of the constraints."""
+    """The claim that every point violates the combination `multipliers` of the constraints."""
 
     multipliers: Array
     exposing: tuple[Array, ...] = ()
@@ -66,7 +67,7 @@ class Farkas:
 
 @dataclass(frozen=True)
 class Ray:
-    """The claim that the objective falls without end along Y Yᴴ + t D Dᴴ, for D the `direction`."""
+    """The claim that the objective falls without end from `origin` along `direction`."""
 
-    factor: Array
-    direction: Array
+    origin: Primal
+    direction: Primal

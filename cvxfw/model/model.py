@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, Traced, dagger, gaussian, norm, private_rng
+from cvxfw.arrays import Array, Traced, dagger, gaussian, norm, private_rng, row_norms
 from cvxfw.model.objective import Objective
+from cvxfw.model.primal import Primal
 from cvxfw.model.projections import Dualized
 from cvxfw.model.requirements import Requirement
 from cvxfw.model.terms import Smooth
 from cvxfw.operators.base import Operator
 from cvxfw.operators.partition import Partition
+from cvxfw.operators.plain import LinearMap, PlainMap
 
 #: Without a stated trace, the gap covers matrices up to this many times the answer's trace.
 REACH = 2.0
@@ -59,13 +61,20 @@ class Trace:
             return norm(factor) ** 2
         return norm(self.root[:, None] * factor if self.root.ndim == 1 else self.root @ factor) ** 2
 
+    def enforced(self, factor: Array) -> Array:
+        """The nearest multiple of the factor that has an allowed trace, unless it is zero."""
+        used = self.of(factor)
+        must_move = used > 0 and (self.is_equality or used > self.bound)
+        return factor * (self.bound / used) ** 0.5 if must_move else factor
+
 
 @dataclass(frozen=True)
 class Model:
-    """Minimise `constant` + g(A X) + Σ h_j(B_j X) over the PSD matrices with the given trace.
+    """Minimise `constant` + g(z) + Σ h_j(z), for the measurements z = A(X) + F u.
 
-    g is the sum of `terms`, and the h_j are `dualized`, kinks before constraints. They own the
-    rows of `operator` in that order, and `constraints` gives the last of those rows alone.
+    X is a PSD matrix with the given `trace`, and u is a real vector of plain variables. A is the
+    `operator`, and F is `plain`. g is the sum of `terms`, and the h_j are `dualized`, kinks before
+    constraints. They own the rows of z in that order, and `constraints` is A on the last of them.
     """
 
     operator: Operator
@@ -76,6 +85,7 @@ class Model:
     dualized: list[Dualized] = field(default_factory=list)
     constraints: Operator | None = None
     requirements: list[Requirement] = field(default_factory=list)
+    plain: PlainMap = field(default_factory=lambda: PlainMap.zero(0, 0))
 
     @property
     def n(self) -> int:
@@ -83,11 +93,20 @@ class Model:
 
     @property
     def partition(self) -> Partition:
-        return self.operator.partition or Partition(0, (self.n,))
+        return self.operator.partition or Partition((self.n,))
+
+    @property
+    def linear_map(self) -> LinearMap:
+        return LinearMap(self.operator, self.plain)
+
+    @property
+    def is_one_matrix(self) -> bool:
+        """Whether there are no further blocks and no plain variables."""
+        return self.operator.partition is None and not self.plain.count
 
     @cached_property
     def smooth(self) -> Objective:
-        """g(A X)."""
+        """g."""
         return Objective(self.operator, self.terms, self.is_complex)
 
     @cached_property
@@ -122,7 +141,7 @@ class Model:
             return None
         first, *others = self.terms
         kinks = (part for part in self.dualized if not part.is_constraint)
-        if first.size != 1 or not first.is_linear or self.partition.plain:
+        if first.size != 1 or not first.is_linear or self.plain.count:
             return None
         if not (all(term.is_nonnegative for term in others) and all(k.is_misfit for k in kinks)):
             return None
@@ -163,8 +182,28 @@ class Model:
         kinks = sum(part.definition(z[rows] + part.offset) for part, rows in self.parts)
         return self.constant + smooth + kinks
 
-    def measure(self, factor: Array) -> Array:
-        return self.operator.of_factor(factor) if factor.size else np.zeros(self.operator.size)
+    def measure(self, primal: Primal) -> Array:
+        factor = primal.factor
+        z = self.operator.of_factor(factor) if factor.size else np.zeros(self.operator.size)
+        return z + self.plain.forward(primal.plain) if self.plain.count else z
+
+    def row_sizes(self, primal: Primal) -> Array:
+        """For each row, the root of the sum of the squares of its terms.
+
+        The terms of ⟨T, X⟩ are T[i, j] √(X[i, i] X[j, j]), and those of F u are F[k, j] u[j].
+        """
+        return self._sizes(self.operator, primal)
+
+    def constraint_sizes(self, primal: Primal) -> Array:
+        """The last of the `row_sizes`, without a pass over the objective's operator."""
+        return self._sizes(self.constraints, primal) if self.constraints else np.zeros(0)
+
+    def _sizes(self, last: Operator, primal: Primal) -> Array:
+        squares = last.squared_row_norms(row_norms(primal.factor))
+        if self.plain.count:
+            first = self.operator.size - last.size
+            squares = squares + self.plain.squared_row_norms(primal.plain)[first:]
+        return np.sqrt(squares)
 
     def adjoint_matrix(self, weights: Array) -> Array:
         """A*(weights) as a dense matrix, which is real if X is."""
@@ -198,7 +237,7 @@ class Model:
     @cached_property
     def lengths(self) -> Array:
         """The norm of each row's coefficients."""
-        return np.sqrt(self.operator.squared_row_norms(np.ones(self.n)))
+        return self.linear_map.lengths()
 
     @cached_property
     def is_bound(self) -> Array:

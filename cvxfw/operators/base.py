@@ -41,6 +41,15 @@ class Coefficients(NamedTuple):
     def subset(self, chosen: Array) -> "Coefficients":
         return Coefficients(*(part[chosen] for part in self))
 
+    def joined(self, other: "Coefficients") -> "Coefficients":
+        return Coefficients(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+def sample_positions(count: int, n: int, rng: np.random.Generator, share: float = 1.0) -> Array:
+    """Positions among `count` coefficients, for that share of a sample for a matrix of order n."""
+    wanted = int(share * (_SAMPLE + _SAMPLE_BY_ROW * n)) + 1
+    return np.arange(count) if count <= wanted else rng.integers(count, size=wanted)
+
 
 class Operator(ABC, Generic[Prepared]):
     """A real-linear map A from Hermitian n × n matrices to `size` real numbers.
@@ -163,8 +172,7 @@ class Operator(ABC, Generic[Prepared]):
 
     def sampled(self, count: int, rng: np.random.Generator, share: float = 1.0) -> Array:
         """Positions among `count` coefficients, for the given share of a sample."""
-        wanted = int(share * (_SAMPLE + _SAMPLE_BY_ROW * self.n)) + 1
-        return np.arange(count) if count <= wanted else rng.integers(count, size=wanted)
+        return sample_positions(count, self.n, rng, share)
 
     def table(self) -> Table:
         # One row at a time, each a pass over all rows, is slow where they are many.

@@ -18,6 +18,8 @@ from cvxfw.operators.table import Table, added
 
 #: The factor, and what each block's source has prepared from it.
 _ByBlock = tuple[Array, list[object]]
+#: How an operator without blocks describes itself.
+NOTHING = "nothing"
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,8 @@ class Combined(Operator[_ByBlock]):
         return sum(b.source.matrix_cost() + b.mix_cost() for b in self.blocks) + self.n**2
 
     def describe(self) -> str:
-        return " + ".join(dict.fromkeys(b.source.describe() for b in self.blocks)) or "nothing"
+        parts = dict.fromkeys(block.source.describe() for block in self.blocks)
+        return " + ".join(part for part in parts if part != NOTHING) or NOTHING
 
     def _assemble(self, parts: Iterable[Array]) -> Array:
         if self._is_one_block:
@@ -238,7 +241,11 @@ def stack(n: int, operators: Iterable[Operator], partition: Partition | None = N
     if len(present) == 1 and partition is None:
         return present[0]
     edges = np.cumsum([0, *(operator.size for operator in present)]).tolist()
-    blocks = [Block(op, slice(edges[k], edges[k + 1])) for k, op in enumerate(present)]
+    blocks = [
+        Block(operator, slice(edges[k], edges[k + 1]))
+        for k, operator in enumerate(present)
+        if not isinstance(operator, Combined) or operator.blocks
+    ]
     combined = Combined(n, edges[-1], blocks)
     combined.partition = partition
     return combined

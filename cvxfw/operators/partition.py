@@ -1,13 +1,12 @@
 """Several variables in one PSD matrix, of which an operator reads only the diagonal blocks.
 
 The blocks share the columns of the factor, so that it is only as wide as their greatest rank.
-Plain variables u form the first block, the arrow [[·, uᵀ], [u, ·]]. Every u can be completed to a
-PSD matrix in that way, with rank one and the trace 2 ‖u‖.
+For Algorithm 1 the first block may be the arrow [[·, vᵀ], [v, ·]] of `reductions/arrow.py`.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -19,15 +18,10 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class Partition:
-    """The arrow of `plain` real numbers, if there are any, and then blocks of the `orders`."""
+    """Blocks of the `orders`, after an arrow of the order `arrow`, if that is not zero."""
 
-    plain: int
     orders: tuple[int, ...]
-
-    @property
-    def arrow(self) -> int:
-        """The arrow's order."""
-        return self.plain + bool(self.plain)
+    arrow: int = 0
 
     @property
     def n(self) -> int:
@@ -39,8 +33,7 @@ class Partition:
 
     @cached_property
     def spans(self) -> list[slice]:
-        edges = np.cumsum([self.arrow, *self.orders]).tolist()
-        return [slice(*pair) for pair in pairwise(edges)]
+        return [slice(*pair) for pair in pairwise(accumulate(self.orders, initial=self.arrow))]
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -54,30 +47,21 @@ class Partition:
     def identities(self) -> Array:
         """A block-diagonal matrix times this gives each block, and the arrow's first column."""
         result = np.zeros((self.n, self.width))
-        result[: bool(self.plain), 0] = 1
+        result[: bool(self.arrow), 0] = 1
         for rows in self.groups:
             result[rows, np.arange(rows.shape[1])] = 1
         return result
 
-    def plain_values(self, factor: Array) -> Array:
-        return (factor[1 : self.arrow] @ factor[0].conj()).real if self.plain else np.zeros(0)
-
-    def joined(self, plain: Array, factors: list[Array]) -> Array:
-        """One factor from the plain values, and from the factors of each group.
-
-        The arrow gets its least trace.
-        """
-        width = max([int(plain.any()), *(own.shape[-1] for own in factors)])
+    def joined(self, factors: list[Array]) -> Array:
+        """One factor from the factors of each group. It is zero in the arrow."""
+        width = max([int(self.arrow > 0), *(own.shape[-1] for own in factors)])
         result = np.zeros((self.n, width), np.result_type(float, *factors))
-        if plain.any():
-            anchor = norm(plain) ** 0.5
-            result[0, 0], result[1 : self.arrow, 0] = anchor, plain / anchor
         for rows, own in zip(self.groups, factors, strict=True):
             result[rows, : own.shape[-1]] = own
         return result
 
     def compressed(self, factor: Array) -> Array:
-        """A factor with the same blocks and plain values, and as few columns as they need."""
+        """A factor with the same blocks and the same v, and as few columns as they need."""
         factors = []
         for rows in self.groups:
             # A rotation keeps the digits of small rows.
@@ -85,4 +69,18 @@ class Partition:
             is_kept = singular > _NEGLIGIBLE * singular[:, :1]
             rotated = factor[rows] @ right.conj().mT * is_kept[:, None]
             factors.append(rotated[..., : is_kept.sum(axis=1).max(initial=1)])
-        return self.joined(self.plain_values(factor), factors).astype(factor.dtype)
+        result = self.joined(factors).astype(factor.dtype)
+        if not self.arrow:
+            return result
+        return self.with_arrow(self.arrow_values(factor), result[self.arrow :])
+
+    def arrow_values(self, factor: Array) -> Array:
+        """The vector v."""
+        return np.asarray((factor[1 : self.arrow] @ factor[0].conj()).real)
+
+    def with_arrow(self, values: Array, blocks: Array) -> Array:
+        """The factor of the `blocks`, below that of the arrow of least trace with v = `values`."""
+        result = np.pad(blocks, ((self.arrow, 0), (0, 0)))
+        if anchor := norm(values) ** 0.5:
+            result[0, 0], result[1 : self.arrow, 0] = anchor, values / anchor
+        return result

@@ -6,12 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger
+from cvxfw.arrays import dagger
 from cvxfw.certificate.infeasibility import constant_less_margin
 from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Dual, Ray
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -60,7 +61,7 @@ class InteriorPoint:
     """The method, set up for one model and one `start`."""
 
     frame: Frame
-    start: Array
+    start: Primal
     program: ConeProgram
     form: Form
 
@@ -74,10 +75,10 @@ class InteriorPoint:
         return USUAL_STEPS * (cones_cost(self.frame.model) + self.form.cost)
 
 
-def prepared(frame: Frame, start: Array) -> InteriorPoint | None:
+def prepared(frame: Frame, start: Primal) -> InteriorPoint | None:
     """`start` is from `interior_start`. None if the method does not fit in memory."""
     orders, scaling = frame.reduced.partition.orders, frame.scaling
-    program = cone_program(frame.model, start, orders, scaling.units, scaling.sizes)
+    program = cone_program(frame.model, start, orders, scaling.plain_units, scaling.sizes)
     form = cheapest_form(program)
     return None if form is None else InteriorPoint(frame, start, program, form)
 
@@ -132,39 +133,41 @@ def by_interior_point(
 def _undercuts(model: Model, point: Iterate, bound: float) -> bool:
     """Whether the value is below an earlier bound, as it is while X runs along a faint slope."""
     shortfall = bound - _value(model, point)
-    return shortfall > 0 and shortfall > rounding_of_sum(model, point.slope, point.factor)
+    return shortfall > 0 and shortfall > rounding_of_sum(model, point.slope, point.primal)
 
 
 def _earlier(frame: Frame, passed: list[Iterate]) -> Iterator[Candidate]:
     """Steps can lose digits as the gap falls, so an earlier one may be better than the last."""
     while passed:
         point = passed.pop()
-        yield _candidate(frame, point, point.factor)
+        yield _candidate(frame, point, point.primal)
 
 
-def interior_start(frame: Frame, inside: Array | None = None) -> Array | None:
-    """A factor of X with full rank on the face, at which the objective is finite; or None.
+def interior_start(frame: Frame, inside: Primal | None = None) -> Primal | None:
+    """A point whose X has full rank on the face, and at which the objective is finite; or None.
 
-    It has the natural size if that will do. `inside` is a factor at which the objective is finite.
+    It has the natural size if that will do. `inside` is a point at which the objective is finite.
     """
     model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
-    if not frame.congruence.n:
+    if frame.is_point:
         return None
     natural = frame.congruence.contract(frame.scaling.units[:, None] * model.partition.identities())
-    if model.terms and not model.trace.is_equality:
+    if model.terms and not model.trace.is_equality and reduced.n:
         # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
-        natural *= (
-            max(reduced.smooth.best_multiple(reduced.measure(natural), frame.is_late), 1) ** 0.5
-        )
-    for base in [natural[:, :0], *([] if inside is None else [frame.congruence.contract(inside)])]:
+        z = reduced.operator.of_factor(natural)
+        natural *= max(reduced.smooth.best_multiple(z, frame.is_late), 1) ** 0.5
+    zero = Primal(natural[:, :0], np.zeros(model.plain.count))
+    for base in [zero, *([] if inside is None else [frame.contract(inside)])]:
         for multiple in TUNING.multiples:
-            wide = np.hstack([base, multiple**0.5 * natural]).astype(model.smooth.dtype)
+            wide = np.hstack([base.factor, multiple**0.5 * natural]).astype(model.smooth.dtype)
             triangles = (np.linalg.qr(wide[rows].conj().mT, "r") for rows in partition.groups)
-            squares = [np.asarray(own).conj().mT for own in triangles]
-            factor = _on_trace(reduced, partition.joined(partition.plain_values(base), squares))
-            factor = factor.astype(model.smooth.dtype, copy=False)
-            if reduced.objective.evaluate(reduced.measure(factor))[0] < np.inf:
-                return frame.congruence.expand(factor)
+            factor = partition.joined([np.asarray(own).conj().mT for own in triangles])
+            # Beside plain variables, Algorithm 1 may have found its point with another trace.
+            if base is zero or not model.plain.count:
+                factor = reduced.trace.enforced(factor)
+            start = base.with_factor(factor.astype(model.smooth.dtype, copy=False))
+            if reduced.objective.evaluate(reduced.measure(start))[0] < np.inf:
+                return frame.expand(start)
     return None
 
 
@@ -174,15 +177,14 @@ def _value(model: Model, point: Iterate) -> float:
 
 
 def _refutations(
-    frame: Frame, start: Array, point: Iterate, tolerances: Tolerances
+    frame: Frame, start: Primal, point: Iterate, tolerances: Tolerances
 ) -> Iterator[Proposal]:
     """What an iterate that has run far off may prove: infeasibility, or else unboundedness."""
     if frame.model.constraints and _contradiction(frame, point) > 0:
         yield frame.farkas(point.slope[frame.model.constraint_rows], point.z)
-    if not frame.model.trace.is_stated:
-        ray = cleaned_ray(frame.model, frame.scaling, point.z, point.factor, frame.is_late)
-        if ray is not None:
-            yield from _from_feasible_points(frame, start, ray, tolerances)
+    ray = cleaned_ray(frame.model, frame.scaling, point.z, point.primal, frame.is_late)
+    if ray is not None:
+        yield from _from_feasible_points(frame, start, ray, tolerances)
 
 
 def _contradiction(frame: Frame, point: Iterate) -> float:
@@ -193,7 +195,7 @@ def _contradiction(frame: Frame, point: Iterate) -> float:
 
 
 def _from_feasible_points(
-    frame: Frame, start: Array, ray: Array, tolerances: Tolerances
+    frame: Frame, start: Primal, ray: Primal, tolerances: Tolerances
 ) -> Iterator[Proposal]:
     """The objective only pulls away from feasible points, so they are sought without it."""
     if (method := prepared(frame.aimless(), start)) is None:
@@ -202,9 +204,9 @@ def _from_feasible_points(
     for point in iterates(method.program, method.form.with_independent_equalities()):
         if frame.is_late() or point.tau < TUNING.least_tau:
             return
-        allowed = tolerances.feasibility * frame.references(point.factor, point.z)
+        allowed = tolerances.feasibility * frame.references(point.primal, point.z)
         if (np.abs(model.violation(point.z)) <= allowed).all():
-            yield Ray(point.factor, ray)
+            yield Ray(point.primal, ray)
         elif point.tau < next_tau and _contradiction(frame, point) > 0:
             next_tau = TUNING.tau_step * point.tau
             yield frame.farkas(point.slope[model.constraint_rows], point.z)
@@ -214,52 +216,46 @@ def _candidates(frame: Frame, point: Iterate, tolerances: Tolerances) -> Iterato
     pure = _purified(frame, point)
     aim = tolerances.gap(_value(frame.model, point), frame.model.constant)
     yield _progress(frame, point, Step.OUTER, aim, pure)
-    factors = [pure]
-    if np.count_nonzero(pure) < np.count_nonzero(point.factor):
+    primals = [pure]
+    if np.count_nonzero(pure.factor) < np.count_nonzero(point.primal.factor):
         sizes = Sizes(frame.model, pure, frame.model.measure(pure))
         is_feasible = sizes.infeasibility <= TUNING.violation_share * tolerances.feasibility
-        factors = [pure, point.factor] if is_feasible else [point.factor, pure]
-    for factor in factors:
-        yield from frame.readings(_candidate(frame, point, factor))
+        primals = [pure, point.primal] if is_feasible else [point.primal, pure]
+    for primal in primals:
+        yield from frame.readings(_candidate(frame, point, primal))
 
 
-def _purified(frame: Frame, point: Iterate) -> Array:
+def _purified(frame: Frame, point: Iterate) -> Primal:
     """Without the eigenvalues that only the barrier keeps from zero.
 
     Each times the dual's is the same μ. So those below the geometric mean of the two sizes are the
     ones whose dual is large.
     """
-    model = frame.model
-    scaled = point.factor / frame.scaling.units[:, None]
+    model, factor = frame.model, point.primal.factor
+    scaled = factor / frame.scaling.units[:, None]
     spectra = [
         np.linalg.svd(scaled[rows], full_matrices=False)[1:] for rows in model.partition.spans
     ]
     size = max([1.0, *(singular.max(initial=0.0) ** 2 for singular, _ in spectra)])
     terms = size * float(np.abs(point.slope) @ frame.scaling.sizes) + point.gap
     least = size * (point.gap / terms) ** 0.5 / model.partition.width
-    pure = point.factor.copy()
+    pure = factor.copy()
     for rows, (singular, right) in zip(model.partition.spans, spectra, strict=True):
-        kept = point.factor[rows] @ dagger(right[singular**2 > least])
+        kept = factor[rows] @ dagger(right[singular**2 > least])
         pure[rows] = np.pad(kept, ((0, 0), (0, pure.shape[1] - kept.shape[1])))
-    return pure[:, pure.any(axis=0)]
+    return point.primal.with_factor(pure[:, pure.any(axis=0)])
 
 
-def _on_trace(model: Model, factor: Array) -> Array:
-    trace = model.trace
-    used = trace.of(factor)
-    must_move = used > 0 and (trace.is_equality or used > trace.bound)
-    return factor * (trace.bound / used) ** 0.5 if must_move else factor
-
-
-def _candidate(frame: Frame, point: Iterate, factor: Array) -> Candidate:
+def _candidate(frame: Frame, point: Iterate, primal: Primal) -> Candidate:
     multipliers = point.slope[frame.model.smooth.size :]
     dual = Dual(point.z, multipliers, exposing=frame.exposing, domains=point.domains)
-    return Candidate(_on_trace(frame.model, factor), dual)
+    return Candidate(primal.with_factor(frame.model.trace.enforced(primal.factor)), dual)
 
 
 def _progress(
-    frame: Frame, point: Iterate, step: Step | Refinement, aim: float, factor: Array | None = None
+    frame: Frame, point: Iterate, step: Step | Refinement, aim: float, primal: Primal | None = None
 ) -> Progress:
-    factor = point.factor if factor is None else factor
+    primal = primal or point.primal
     figures = Figures(_value(frame.model, point), point.gap, np.nan, aim)
-    return Progress(step, figures, factor.shape[1], partial(_candidate, frame, point, factor))
+    rank = primal.factor.shape[1]
+    return Progress(step, figures, rank, partial(_candidate, frame, point, primal))

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from cvxfw.arrays import EPS, Array, norm, pack, quotient, row_norms, unpack
 from cvxfw.certificate.unboundedness import falls_without_end, ray_moves, well_inside
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.reductions.equilibration import Scaling
 from cvxfw.spectrum.choice import Clock
 
@@ -31,19 +32,17 @@ TUNING = CleaningTuning()
 
 
 def cleaned_ray(
-    model: Model, scaling: Scaling, z: Array, rough: Array, is_late: Clock
-) -> Array | None:
+    model: Model, scaling: Scaling, z: Array, rough: Primal, is_late: Clock
+) -> Primal | None:
     """A direction near `rough` along which the objective falls without end from z, or None."""
-    units, is_held = scaling.units[:, None], np.zeros(model.operator.size, bool)
-    direction, z = rough, well_inside(model, rough, z)
+    if model.trace.is_stated and not model.plain.count:
+        return None
+    z, is_held = well_inside(model, rough.factor, z), np.zeros(model.operator.size, bool)
+    moved = rough.with_factor(0 * rough.factor[:, :1]) if model.trace.is_stated else rough
     errors: list[float] = []
     for _ in range(TUNING.ray_steps):
-        left, singular, _ = np.linalg.svd(direction / units, full_matrices=False)
-        if not singular.any():
+        if (direction := _normalised(scaling, moved)) is None:
             return None
-        scaled = (left * singular / singular[0])[:, singular > TUNING.vanishing * singular[0]]
-        lengths = row_norms(scaled)
-        direction = units * scaled * (lengths > TUNING.vanishing * lengths.max())[:, None]
         if falls_without_end(model, z, direction):
             return direction
         moves, sizes = ray_moves(model, direction)
@@ -55,32 +54,57 @@ def cleaned_ray(
         errors.append(norm(scales * moves))
         if is_stuck(errors):
             return None
-        step = factor_step(model, direction, scales, -moves, is_late)
+        in_factor, in_plain = _least_step(model, direction, scales, -moves, is_late)
         # A semidefinite row has a double root, which Newton's step goes only half the way to.
-        trials = [direction + step, direction + 2 * step]
-        direction = trials[np.argmin([norm(scales * model.measure(each)) for each in trials])]
+        trials = [
+            Primal(direction.factor + length * in_factor, direction.plain + length * in_plain)
+            for length in (1, 2)
+        ]
+        moved = min(trials, key=lambda each: norm(scales * model.measure(each)))
     return None
 
 
-def factor_step(model: Model, factor: Array, scales: Array, change: Array, is_late: Clock) -> Array:
-    """The least relative move of the factor's rows that changes the measurements by `change`.
+def _normalised(scaling: Scaling, direction: Primal) -> Primal | None:
+    """The direction at its natural size, without the parts that vanish; None if it is zero."""
+    units, plain = scaling.units[:, None], direction.plain / scaling.plain_units
+    left, singular, _ = np.linalg.svd(direction.factor / units, full_matrices=False)
+    # Entries of u compare with those of X, and so their roots compare with those of the factor.
+    root = float(np.abs(plain).max(initial=0.0)) ** 0.5
+    if not (top := max(singular.max(initial=0.0), root)) > 0:
+        return None
+    factor = (left * singular / top)[:, singular > TUNING.vanishing * top]
+    factor = factor if factor.shape[1] else np.zeros((len(factor), 1), factor.dtype)
+    lengths = row_norms(factor)
+    least = TUNING.vanishing * max(lengths.max(initial=0.0), root / top)
+    plain = plain / top**2 * (np.abs(plain) > least * root * top) * (root > least * top)
+    return Primal(units * factor * (lengths > least)[:, None], scaling.plain_units * plain)
+
+
+def _least_step(
+    model: Model, point: Primal, scales: Array, change: Array, is_late: Clock
+) -> tuple[Array, Array]:
+    """The least relative move of the factor's rows and of u that changes z by `change`.
 
     That holds to first order, in the least squares that `scales` weighs.
     """
-    operator, lengths = model.operator, row_norms(factor)[:, None]
-    prepared, dtype = operator.prepare(factor), model.smooth.dtype
+    operator, factor = model.operator, point.factor
+    lengths, sizes = row_norms(factor)[:, None], np.abs(point.plain)
+    prepared, first = operator.prepare(factor), factor.size * (1 + model.is_complex)
+
+    def unpacked(flat: Array) -> tuple[Array, Array]:
+        return lengths * unpack(flat[:first], factor.shape, model.is_complex), sizes * flat[first:]
 
     def forward(flat: Array) -> Array:
-        move = lengths * unpack(flat, factor.shape, model.is_complex)
-        return 2 * scales * operator.pair(prepared, operator.prepare(move))
+        in_factor, in_plain = unpacked(flat)
+        moves = 2 * operator.pair(prepared, operator.prepare(in_factor))
+        return scales * (moves + model.plain.forward(in_plain) if len(sizes) else moves)
 
     def backward(weights: Array) -> Array:
         product = 2 * lengths * operator.adjoint(scales * weights)(prepared)
-        return pack(np.asarray(product if model.is_complex else product.real, dtype))
+        product = np.asarray(product if model.is_complex else product.real, model.smooth.dtype)
+        return np.concatenate([pack(product), sizes * model.plain.backward(scales * weights)])
 
-    size = factor.size * (1 + model.is_complex)
-    flat = least_squares(forward, backward, size, scales * change, is_late)
-    return lengths * unpack(flat, factor.shape, model.is_complex)
+    return unpacked(least_squares(forward, backward, first + len(sizes), scales * change, is_late))
 
 
 def is_stuck(errors: list[float]) -> bool:

@@ -1,18 +1,23 @@
 """Makes a rough Farkas combination exact to rounding, as the certificate asks.
 
-The matrix S = A*(y) of the combination must be PSD. Gauss-Newton steps on the multipliers y move
-the eigenvalues of S that are negative or nearly so. Each step keeps y in its cone, and also moves
-the points at which bounds on smooth functions are linearised.
+The matrix S = A*(y) of the combination must be PSD, and Fᵀ y must vanish. Gauss-Newton steps on the
+multipliers y move Fᵀ y, and the eigenvalues of S that are negative or nearly so. Each step keeps y
+in its cone, and also moves the points at which bounds on smooth functions are linearised.
+A stated trace makes up for negative eigenvalues, so that then only Fᵀ y is moved.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, unpack
-from cvxfw.certificate.gradient import combination_terms, own_scaling
-from cvxfw.certificate.infeasibility import PSD_SHARE, constant_less_margin, required_eigenvalue
-from cvxfw.certificate.reach import weighted_trace
+from cvxfw.arrays import EPS, Array, dagger, hermitian_part, pack, quotient, unpack
+from cvxfw.certificate.gradient import combination_terms, own_scaling, plain_terms
+from cvxfw.certificate.infeasibility import (
+    PSD_SHARE,
+    constant_less_margin,
+    least_over_trace,
+    required_eigenvalue,
+)
 from cvxfw.model.evidence import Farkas
 from cvxfw.model.model import Model
 from cvxfw.pipeline.cleaning import is_stuck, least_squares
@@ -47,13 +52,18 @@ TUNING = FarkasTuning()
 
 @dataclass(frozen=True)
 class _Trial:
-    """Admissible weights, with the eigenpairs of their matrix relative to its terms."""
+    """Admissible weights, with the eigenpairs of their matrix relative to its `terms`.
+
+    `on_plain` is Fᵀ weights relative to the `plain_terms`.
+    """
 
     anchor: Array
     weights: Array
     values: Array
     vectors: Array
     terms: Array
+    on_plain: Array
+    plain_terms: Array
     constant: float
     #: What the certificate asks of the eigenvalues.
     least: float
@@ -61,11 +71,25 @@ class _Trial:
     @property
     def is_proof(self) -> bool:
         """With room for the certificate's own rounding."""
-        return bool((self.values >= self.least + abs(self.least) / 2).all())
+        return bool(self._lowest >= self.least + abs(self.least) / 2)
 
     @property
     def error(self) -> float:
-        return -float(self.values.min(initial=0.0))
+        return max(-self._lowest, 0.0)
+
+    @property
+    def _lowest(self) -> float:
+        return float(np.concatenate([self.values, -np.abs(self.on_plain)]).min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """X lies on the `face`. It `is_bounded` if the stated trace takes part in the proof."""
+
+    model: Model
+    face: Congruence
+    is_bounded: bool
+    is_late: Clock
 
 
 def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: Clock) -> Farkas:
@@ -73,9 +97,11 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     model, rows, anchor = scaling.model, scaling.model.constraint_rows, rough.anchor
     assert anchor is not None
     natural_trace = model.trace.of(scaling.units[:, None])
-    if model.trace.bound < TUNING.loose_bound * natural_trace or model.n > TUNING.largest_order:
+    is_bounded = model.trace.bound < TUNING.loose_bound * natural_trace
+    if not model.plain.count if is_bounded else model.n > TUNING.largest_order:
         return rough
-    if not np.isfinite(rough.multipliers).all():
+    setting = _Setting(model, face, is_bounded, is_late)
+    if not (rough.multipliers.size and np.isfinite(rough.multipliers).all()):
         return rough
     weights = model.linearised(anchor).combination(rough.multipliers)
     # The constant of a linear bound may be loose, and then says nothing of the row's effect.
@@ -86,46 +112,48 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     sizes = scaling.sizes + model.sides * (model.lengths == 0)
     for part, own in model.parts:
         weights[own] = part.truncated(weights[own], sizes[own], TUNING.vanishing)
-    trial, errors = _trial(model, face, anchor, weights), list[float]()
-    # The multipliers of a solvable problem look alike, but an X of usual size satisfies them.
-    natural = scaling.units[:, None]
-    if (
-        trial
-        and trial.error > TUNING.nearly_psd
-        and trial.error * weighted_trace(model, natural, trial.terms)
-        > TUNING.most_deficit * trial.constant
-    ):
-        return rough
+    trial, errors = _trial(setting, anchor, weights), list[float]()
+    if trial and trial.error > TUNING.nearly_psd:
+        # The multipliers of a solvable problem look alike, but a usual point satisfies them.
+        usual = trial.plain_terms @ scaling.plain_units
+        usual += 0.0 if is_bounded else trial.terms @ scaling.units**2
+        if trial.error * usual > TUNING.most_deficit * trial.constant:
+            return rough
     while trial is not None and len(errors) < TUNING.most_steps:
         errors.append(trial.error)
         if trial.is_proof:
             return Farkas(trial.weights[rows], (), trial.anchor)
         if is_late() or is_stuck(errors) or trial.error <= EPS:
             break
-        trial = _improved(model, face, trial, is_late)
+        trial = _improved(setting, trial)
     return rough
 
 
-def _trial(model: Model, face: Congruence, anchor: Array, weights: Array) -> _Trial | None:
+def _trial(setting: _Setting, anchor: Array, weights: Array) -> _Trial | None:
     """None if the combination's constant has no margin."""
     if not np.isfinite(weights).all():
         return None
-    tangent = model.linearised(anchor)
+    model, face, tangent = setting.model, setting.face, setting.model.linearised(anchor)
     weights = tangent.combination(weights[model.constraint_rows])
-    if not (constant := constant_less_margin(tangent, weights)) > 0:
+    constant = constant_less_margin(tangent, weights)
+    if setting.is_bounded and np.isfinite(constant):
+        constant = least_over_trace(model, face, weights, constant, setting.is_late)
+    if not constant > 0:
         return None
-    terms = combination_terms(model, weights, PSD_SHARE)
-    scaling, least = own_scaling(terms, face), required_eigenvalue(model, weights, terms, constant)
-    if not scaling.n:
-        return _Trial(anchor, weights, np.zeros(0), np.zeros((model.n, 0)), terms, constant, least)
-    matrix = scaling.substituted(model.operator, model.is_complex).matrix(weights)
-    if not np.isfinite(matrix).all():
-        return None
-    values, vectors = np.linalg.eigh(matrix)
-    return _Trial(anchor, weights, values, scaling.expand(vectors), terms, constant, least)
+    terms, plain = (own(model, weights, PSD_SHARE) for own in (combination_terms, plain_terms))
+    values, vectors = np.zeros(0), np.zeros((model.n, 0))
+    if not setting.is_bounded and (scaling := own_scaling(terms, face)).n:
+        matrix = scaling.substituted(model.operator, model.is_complex).matrix(weights)
+        if not np.isfinite(matrix).all():
+            return None
+        values, vectors = np.linalg.eigh(matrix)
+        vectors = scaling.expand(vectors)
+    on_plain = quotient(model.plain.backward(weights), plain)
+    least = required_eigenvalue(model, weights, terms, plain, constant)
+    return _Trial(anchor, weights, values, vectors, terms, on_plain, plain, constant, least)
 
 
-def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> _Trial | None:
+def _improved(setting: _Setting, trial: _Trial) -> _Trial | None:
     """The best of three steps.
 
     The first lifts the low eigenvalues above zero, which ends the search if S can be definite. If
@@ -133,10 +161,10 @@ def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> 
     """
     is_low = trial.values < min(TUNING.near_zero * trial.error, TUNING.positive)
     basis, values, found = trial.vectors[:, is_low], trial.values[is_low], []
-    for target, lengths in ((trial.error, (1,)), (0.0, (1, 2))):
-        step = _step(model, trial, basis, np.diag(target - values), is_late)
+    for target, lengths in ((trial.error, (1,)), (0.0, (1, 2)))[: 2 if len(values) else 1]:
+        step = _step(setting, trial, basis, np.diag(target - values))
         for length in lengths:
-            if (moved := _moved(model, face, trial, length * step)) is None:
+            if (moved := _moved(setting, trial, length * step)) is None:
                 continue
             if moved.is_proof:
                 return moved
@@ -144,10 +172,16 @@ def _improved(model: Model, face: Congruence, trial: _Trial, is_late: Clock) -> 
     return min(found, key=lambda own: own.error, default=None)
 
 
-def _step(model: Model, trial: _Trial, basis: Array, change: Array, is_late: Clock) -> Array:
-    """The least relative move of the weights w that changes Vᴴ A*(w) V by `change`."""
+def _step(setting: _Setting, trial: _Trial, basis: Array, change: Array) -> Array:
+    """The least relative move of the weights w that changes Vᴴ A*(w) V by `change`.
+
+    It also makes Fᵀ w zero.
+    """
+    model = setting.model
     operator, dtype = model.operator, model.smooth.dtype
-    basis = basis.astype(dtype)
+    if not basis.shape[1]:
+        basis, change = np.zeros((model.n, 1)), np.zeros((1, 1))
+    basis, wanted = basis.astype(dtype), pack(change.astype(dtype))
     prepared = operator.prepare(basis)
     maps = [
         (rows, part.relative_moves(trial.anchor[rows], trial.weights[rows]))
@@ -162,20 +196,26 @@ def _step(model: Model, trial: _Trial, basis: Array, change: Array, is_late: Clo
         return result
 
     def forward(move: Array) -> Array:
-        product = dagger(basis) @ operator.adjoint(relative(move))(prepared)
-        return pack(np.asarray(product if model.is_complex else product.real, dtype))
+        weights = relative(move)
+        product = dagger(basis) @ operator.adjoint(weights)(prepared)
+        on_matrix = pack(np.asarray(product if model.is_complex else product.real, dtype))
+        return np.append(on_matrix, quotient(model.plain.backward(weights), trial.plain_terms))
 
     def backward(flat: Array) -> Array:
-        mix = hermitian_part(unpack(flat, change.shape, model.is_complex))
-        return relative(operator.pair(prepared, operator.recombined(prepared, mix, basis @ mix)))
+        mix = hermitian_part(unpack(flat[: len(wanted)], change.shape, model.is_complex))
+        z = operator.pair(prepared, operator.recombined(prepared, mix, basis @ mix))
+        if model.plain.count:
+            z = z + model.plain.forward(quotient(flat[len(wanted) :], trial.plain_terms))
+        return relative(z)
 
-    return least_squares(forward, backward, operator.size, pack(change.astype(dtype)), is_late)
+    right = np.append(wanted, -trial.on_plain)
+    return least_squares(forward, backward, operator.size, right, setting.is_late)
 
 
-def _moved(model: Model, face: Congruence, trial: _Trial, step: Array) -> _Trial | None:
+def _moved(setting: _Setting, trial: _Trial, step: Array) -> _Trial | None:
     anchor, weights = trial.anchor.copy(), trial.weights.copy()
-    for part, rows in model.parts:
+    for part, rows in setting.model.parts:
         if part.is_constraint:
             anchor[rows], weights[rows] = part.moved(anchor[rows], weights[rows], step[rows])
     weights *= np.abs(weights) > TUNING.vanishing * np.abs(trial.weights)
-    return _trial(model, face, anchor, weights)
+    return _trial(setting, anchor, weights)

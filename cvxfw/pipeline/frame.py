@@ -1,17 +1,20 @@
-"""The coordinates in which the solver works: on the smallest face found, with a plain trace."""
+"""The solver's coordinates: on the smallest face found, where the trace has the weight I."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, row_norms
+from cvxfw.arrays import Array
 from cvxfw.certificate.faces import narrowed, proven_face
-from cvxfw.certificate.sizes import by_constraint, demanded_size, row_sizes
+from cvxfw.certificate.sizes import by_constraint, demanded_size
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Spectrum
 from cvxfw.model.losses import Identity
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.model.terms import Separable, Smooth
 from cvxfw.pipeline.farkas import cleaned_farkas
+from cvxfw.reductions.arrow import Arrow, with_arrow
 from cvxfw.reductions.congruence import Congruence
 from cvxfw.reductions.equilibration import Scaling
 from cvxfw.reductions.face import guesses
@@ -35,6 +38,28 @@ class Frame:
     reduced: Model
     is_late: Clock
 
+    @property
+    def is_point(self) -> bool:
+        """Whether nothing is left to choose: X is zero, and there are no plain variables."""
+        return not (self.congruence.n or self.model.plain.count)
+
+    @cached_property
+    def arrow(self) -> Arrow:
+        """The reduced model as Algorithm 1 takes it."""
+        if not self.model.plain.count:
+            return Arrow(self.reduced, self.reduced, np.zeros(0))
+        lengths = self.congruence.row_lengths(self.model)
+        # The diagonal of T⁻¹ D² T⁻ᴴ, for the natural X = D².
+        units = self.congruence.contract_scales(self.scaling.units)
+        return with_arrow(self.reduced, units, self.scaling.plain_units, lengths)
+
+    def expand(self, primal: Primal) -> Primal:
+        """From the unknowns of the reduced model to those of the model."""
+        return primal.with_factor(self.congruence.expand(primal.factor))
+
+    def contract(self, primal: Primal) -> Primal:
+        return primal.with_factor(self.congruence.contract(primal.factor))
+
     def aimless(self) -> "Frame":
         """With zero in place of the smooth terms."""
         nothing = Separable(Identity(), np.zeros(self.model.smooth.size), None)
@@ -43,21 +68,23 @@ class Frame:
             self, model=replace(self.model, terms=terms), reduced=replace(self.reduced, terms=terms)
         )
 
-    def candidate(self, factor: Array, z: Array, slope: Array, found: Spectrum | None) -> Candidate:
-        """For a factor of the reduced model."""
+    def candidate(
+        self, primal: Primal, z: Array, slope: Array, found: Spectrum | None
+    ) -> Candidate:
+        """For a point of the reduced model."""
         known, trace = None if self.exposing else found, self.model.trace
         if known is not None and not trace.is_stated and trace.root is not None:
             known = replace(known, metric=trace.root**2)
         dual = Dual(z, slope[self.model.smooth.size :], known, self.exposing)
-        return Candidate(self.congruence.expand(factor), dual)
+        return Candidate(self.expand(primal), dual)
 
-    def references(self, factor: Array, z: Array) -> Array:
+    def references(self, primal: Primal, z: Array) -> Array:
         """The violations that count as 1 for the solver. The certificate has its own."""
         model, natural = self.model, self.scaling.constraint_sizes
         if model.constraints is None:
             return np.zeros(0)
-        share = np.clip((row_norms(factor) / self.scaling.units).max() ** 2, _ROUNDING_FLOOR, 1)
-        sides, sizes = model.sides[model.constraint_rows], row_sizes(model.constraints, factor)
+        share = np.clip(self.scaling.shares(primal).max(), _ROUNDING_FLOOR, 1)
+        sides, sizes = model.sides[model.constraint_rows], model.constraint_sizes(primal)
         floor = np.where(sides <= _ROUNDING_FLOOR**2 * natural, _FLOOR, _ROUNDING_FLOOR) * share
         counted = np.minimum(sizes, _LOOSE * natural) + _ROUNDING_FLOOR * sizes
         return by_constraint(model, z, sides + counted + floor * natural)
@@ -65,7 +92,7 @@ class Frame:
     def readings(self, candidate: Candidate) -> list[Candidate]:
         """As it is, and without a bound on the trace that it leaves far from active."""
         trace = self.model.trace
-        is_loose = trace.is_stated and _LOOSE * trace.of(candidate.factor) < trace.bound
+        is_loose = trace.is_stated and _LOOSE * trace.of(candidate.primal.factor) < trace.bound
         return [candidate, candidate.ignoring_bound()] if is_loose else [candidate]
 
     def farkas(self, rough: Array, z: Array) -> Farkas:
@@ -89,5 +116,5 @@ def smallest_frame(scaling: Scaling, is_late: Clock, is_literal: bool = False) -
                 face, has_shrunk = smaller, True
                 exposing.append(multipliers)
     change = face.congruence
-    reduced = change.apply(model) if change.n else model
+    reduced = change.apply(model) if change.n or model.plain.count else model
     return Frame(model, scaling, change, tuple(exposing), reduced, is_late)

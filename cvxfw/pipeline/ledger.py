@@ -41,7 +41,7 @@ class Ledger:
             self._point = min(self._point or entry, entry, key=self._rank_of_point)
             self._bound = max(self._bound or entry, entry, key=lambda own: own.verdict.bound)
             if self._point is not self._bound and entry in (self._point, self._bound):
-                pair = Candidate(self._point.candidate.factor, self._bound.candidate.dual)
+                pair = Candidate(self._point.candidate.primal, self._bound.candidate.dual)
                 self._judged(pair, is_late)
         return entry.verdict
 
@@ -50,7 +50,7 @@ class Ledger:
             self._model, candidate, self._tolerances, is_late, self.inequalities
         )
         if (rival := self._point) and rival.verdict.infeasibility <= self._tolerances.feasibility:
-            verdict = against_rival(self._model, verdict, rival.verdict, rival.candidate.factor)
+            verdict = against_rival(self._model, verdict, rival.verdict, rival.candidate.primal)
         entry = Entry(candidate, verdict)
         self.best = min(entry, self.best or entry, key=self._rank)
         return entry

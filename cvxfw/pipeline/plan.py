@@ -35,6 +35,8 @@ class PlanTuning:
     #: The usual rank of a fit, and what a step spends on each multiplier.
     rank: int = 10
     multiplier_cost: float = 1000
+    #: What a step spends on each column of a plain variable's row, beside the orthogonalisation.
+    plain_cost: float = 10
 
 
 TUNING = PlanTuning()
@@ -61,7 +63,7 @@ def choose_engine(
     if not model.trace.bound > 0:
         return _algorithm_1("the trace leaves only X = 0")
     least = USUAL_STEPS * least_step_cost(model)
-    if not model.dualized and model.operator.partition is None:
+    if not model.dualized and model.is_one_matrix:
         return _algorithm_1("the objective is smooth, and only the trace is constrained", least)
     if least == np.inf:
         return _algorithm_1(_TOO_LARGE)
@@ -79,7 +81,7 @@ def choose_engine(
 def work_factor(model: Model) -> float:
     """The cost of Algorithm 1 over the work that it reports, which leaves out the multipliers."""
     rank = min(TUNING.rank, model.partition.width)
-    return _step_cost(model, rank) / cost_at_rank(model.smooth, rank)
+    return _step_cost(model, rank) / _smooth_cost(model, rank)
 
 
 def _algorithm_1(reason: str, least_cost: float = np.inf) -> Plan:
@@ -102,7 +104,8 @@ def _is_easy(model: Model) -> bool:
     has_cones = any(isinstance(part, MatrixInequalities) for part in model.dualized)
     is_fit = not all(term.is_linear for term in model.terms)
     is_fit |= not all(part.is_constraint for part in model.dualized)
-    few = TUNING.crowded * model.n if is_fit else model.n if model.trace.is_equality else 0
+    few = model.n if model.trace.is_equality and not model.plain.count else 0
+    few = int(TUNING.crowded * (model.n + model.plain.count)) if is_fit else few
     has_few = _constraints(model) <= few
     return not has_cones and (has_few or model.penalty_weights is not None)
 
@@ -114,8 +117,14 @@ def _algorithm_1_cost(model: Model) -> float:
     return TUNING.many_steps * _step_cost(model, int((2 * _constraints(model)) ** 0.5))
 
 
+def _smooth_cost(model: Model, rank: int) -> float:
+    """Of a step on the factor, in which each plain variable has a row."""
+    plain = model.plain.cost() + model.plain.count * rank * (TUNING.plain_cost + 8.0 * rank)
+    return cost_at_rank(model.smooth, rank) + plain
+
+
 def _step_cost(model: Model, rank: int) -> float:
-    cost = cost_at_rank(model.smooth, min(rank, model.partition.width))
+    cost = _smooth_cost(model, min(rank, model.partition.width))
     for part in model.dualized:
         cost += TUNING.multiplier_cost * len(part.offset)
         if isinstance(part, MatrixInequalities):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from cvxfw.arrays import Array
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.records import Choice, Refinement, Step
 from cvxfw.solver.settings import Figures
@@ -21,6 +22,9 @@ class Progress:
     candidate: Callable[[], Candidate]
     work: float = 0.0
     rank_one_updates: int = 0
+
+    def factor(self) -> Array:
+        return self.candidate().primal.factor
 
 
 Proposal = Choice | Progress | Candidate | Farkas | Ray

@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxfw.arrays import Array, row_norms
+from cvxfw.arrays import Array
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate, Dual
 from cvxfw.model.limits import Limit
+from cvxfw.model.primal import Primal
 from cvxfw.reductions.equilibration import Scaling
 
 #: What is below this share of its natural size is rounded. It is a tenth of the default tolerance.
@@ -22,13 +23,13 @@ _VANISHING = 1e-7
 
 def rounded_candidate(scaling: Scaling, candidate: Candidate, verdict: Verdict) -> Candidate | None:
     """None if there is nothing to round. `verdict` is the one that the candidate got."""
-    factor, dual = rounded_factor(scaling, candidate.factor), candidate.dual
+    primal, dual = rounded_primal(scaling, candidate.primal), candidate.dual
     if verdict.slope.size:
         effects = np.abs(verdict.slope) * scaling.sizes
         least = _VANISHING * max(effects.max(), abs(verdict.value - scaling.model.constant))
         dual = _rounded_dual(scaling, dual, verdict.slope, least)
-    is_same = factor is candidate.factor and dual is candidate.dual
-    return None if is_same else Candidate(factor, dual)
+    is_same = primal is candidate.primal and dual is candidate.dual
+    return None if is_same else Candidate(primal, dual)
 
 
 def _rounded_dual(scaling: Scaling, dual: Dual, slope: Array, least: float) -> Dual:
@@ -54,17 +55,13 @@ def _rounded_dual(scaling: Scaling, dual: Dual, slope: Array, least: float) -> D
     return replace(dual, anchor=anchor, multipliers=multipliers, domains=domains)
 
 
-def rounded_factor(scaling: Scaling, factor: Array) -> Array:
-    """With zero in the rows that vanish. It is the same array if none does."""
-    units, partition, trace = scaling.units, scaling.model.partition, scaling.model.trace
-    shares = (row_norms(factor) / units) ** 2
-    if partition.plain:
-        plain = np.abs(partition.plain_values(factor)) / (units[0] * units[1 : partition.arrow])
-        shares[: partition.arrow] = np.r_[np.inf, plain]
+def rounded_primal(scaling: Scaling, primal: Primal) -> Primal:
+    """With zero in the rows of X and the entries of u that vanish. It is the same if none does."""
+    shares, n, trace = scaling.shares(primal), scaling.model.n, scaling.model.trace
     is_vanishing = (shares > 0) & (shares <= _VANISHING)
     if not is_vanishing.any():
-        return factor
-    rounded = factor * ~is_vanishing[:, None]
-    if trace.is_stated and (left := trace.of(rounded)):
-        rounded *= (trace.of(factor) / left) ** 0.5
-    return rounded
+        return primal
+    factor = primal.factor * ~is_vanishing[:n, None]
+    if trace.is_stated and (left := trace.of(factor)):
+        factor *= (trace.of(primal.factor) / left) ** 0.5
+    return Primal(factor, primal.plain * ~is_vanishing[n:])

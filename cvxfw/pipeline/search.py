@@ -17,6 +17,7 @@ from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray, Spectrum
 from cvxfw.model.iterate import Iterate
 from cvxfw.model.point import Point
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.cleaning import cleaned_ray
 from cvxfw.pipeline.first_bound import first_bound
 from cvxfw.pipeline.frame import Frame
@@ -58,12 +59,12 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Brief:
-    """What is to be solved, how, and from where. `start` is a factor of X."""
+    """What is to be solved, how, and from where."""
 
     frame: Frame
     settings: Settings
     tolerances: Tolerances
-    start: Array | None
+    start: Primal | None
     multipliers: Array
 
 
@@ -73,26 +74,29 @@ class Search:
     def __init__(self, brief: Brief) -> None:
         self._frame = frame = brief.frame
         self._settings, self._tolerances = brief.settings, brief.tolerances
-        self._model, self._congruence, self._plain = frame.model, frame.congruence, frame.reduced
-        self._start = None if brief.start is None else self._congruence.contract(brief.start)
-        self._estimate = Estimate(brief.multipliers)
+        self._model, self._arrow = frame.model, frame.arrow
+        #: The model in one PSD matrix, whose trace has the weight I.
+        self._reduced = frame.arrow.model
+        start = brief.start and frame.contract(brief.start)
+        self._start = None if start is None else self._arrow.contract(start)
+        self._estimate = Estimate(self._arrow.multipliers(brief.multipliers, start))
         self._step = Step.START
         self._loop: tuple[UnitTrace, Loop] | None = None
         settings, model = self._settings, self._model
-        may_move = settings.refine and settings.beta is None and not model.trace.is_stated
+        may_move = settings.refine and settings.beta is None and not self._reduced.trace.is_stated
         self._needs_no_bound = may_move and (model.penalty_weights is not None or model.is_misfit)
         self.stop = Stop.STALLED
 
     def __iter__(self) -> Iterator[Proposal]:
-        trace, strictness, ray = self._model.trace, 1.0, None
+        trace, strictness, ray = self._reduced.trace, 1.0, None
         total = (
             trace.bound
             if trace.is_equality
-            else first_bound(self._plain, self._start, self._settings.is_late)
+            else first_bound(self._reduced, self._start, self._settings.is_late)
         )
         ceiling = trace.bound if trace.is_stated else TUNING.most_growth * total
         while strictness >= TUNING.least_strictness and not self._is_out_of_time():
-            unit = UnitTrace(self._plain.n, total, not trace.is_equality)
+            unit = UnitTrace(self._reduced.n, total, not trace.is_equality)
             outcome = yield from self._solve_within(unit, strictness, ray is not None)
             if outcome is not None:
                 point = outcome.last.point
@@ -105,8 +109,8 @@ class Search:
                         total = trace.bound
                         continue
                     if outcome.narrower is not None:
-                        narrower = self._candidate(unit, outcome.narrower, None).factor
-                        yield replace(candidate, factor=narrower)
+                        narrower = self._candidate(unit, outcome.narrower, None).primal
+                        yield replace(candidate, primal=narrower)
                     yield from self._frame.readings(candidate)
                     if not outcome.is_met:
                         return
@@ -114,10 +118,11 @@ class Search:
                     continue
                 if ray is None and not trace.is_stated:
                     scaling, is_late = self._frame.scaling, self._frame.is_late
-                    ray = cleaned_ray(self._model, scaling, point.z, candidate.factor, is_late)
+                    z = candidate.dual.anchor
+                    ray = cleaned_ray(self._model, scaling, z, candidate.primal, is_late)
                 if ray is not None:
                     # If the point is not feasible yet, the next solves go on until it is.
-                    yield Ray(candidate.factor, ray)
+                    yield Ray(candidate.primal, ray)
             if total >= ceiling:
                 self.stop = Stop.STALLED if trace.is_stated else Stop.TRACE_GROWS
                 return
@@ -131,7 +136,7 @@ class Search:
     def _is_cramped(self, unit: UnitTrace, point: Point) -> bool:
         if point.is_free and self._needs_no_bound:
             return False
-        return unit.total < self._model.trace.bound and unit.used(point.factor) > TUNING.cramped
+        return unit.total < self._reduced.trace.bound and unit.used(point.factor) > TUNING.cramped
 
     def _is_out_of_time(self) -> bool:
         return self.has_started and self._settings.is_late()
@@ -140,9 +145,9 @@ class Search:
         self, unit: UnitTrace, strictness: float, seeks_feasible: bool
     ) -> Generator[Proposal, None, Outcome | None]:
         """None if no point was found at which the objective is finite."""
-        model, settings, tolerances = unit.apply(self._plain), self._settings, self._tolerances
+        model, settings, tolerances = unit.apply(self._reduced), self._settings, self._tolerances
         if unit.has_slack and unit.total:
-            settings = replace(settings, ball=Ball(self._plain, unit, not self._needs_no_bound))
+            settings = replace(settings, ball=Ball(self._reduced, unit, not self._needs_no_bound))
         given = None if self._start is None else unit.contract(self._start)
         if given is not None:
             given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
@@ -153,7 +158,7 @@ class Search:
         if point is None:
             return None
         if settings.beta is not None:
-            stretch = (unit.total or 1.0) * self._congruence.stretch**2
+            stretch = (unit.total or 1.0) * self._frame.congruence.stretch**2
             settings = replace(settings, beta=settings.beta * stretch**2)
         settings = replace(settings, refine=False) if settings.is_start_only else settings
         accuracy = Accuracy(
@@ -178,7 +183,9 @@ class Search:
             return (yield from _mapped(events, partial(self._proposal, unit)))
 
         def references(at: Point) -> Array:
-            return self._frame.references(self._expanded(unit.of(at), at.factor), at.z)
+            primal = self._frame.expand(self._arrow.expand(unit.of(at).expand(at.factor)))
+            own = self._frame.references(primal, at.z[: self._model.operator.size])
+            return self._arrow.references(own)
 
         # The penalty is for rows of unit length, which grow with the bound.
         known = self._estimate
@@ -190,7 +197,8 @@ class Search:
 
     def _proposal(self, unit: UnitTrace, event: Event) -> Proposal:
         if isinstance(event, Contradiction):
-            return self._frame.farkas(event.multipliers, event.z)
+            size, rows = self._model.operator.size, self._model.constraint_rows
+            return self._frame.farkas(event.multipliers[: size - rows.start], event.z[:size])
         point = event.point
         if isinstance(event, Descent):
             figures = Figures(point.value + self._model.constant, event.gap, np.nan, np.nan)
@@ -205,18 +213,16 @@ class Search:
 
     def _candidate(self, unit: UnitTrace, point: Point, bound: GapBound | None) -> Candidate:
         spectrum, unit = None, unit.of(point)
-        if bound is not None:
+        if bound is not None and not self._model.plain.count:
             found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
             spectrum = unit.expand_spectrum(found, point.factor)
         factor, objective = unit.trimmed(point), point.objective
         # Next to a singular matrix, even a rotation of the factor can leave the domain.
         if objective.is_spectral and not (factor.size and Point.at(objective, factor).is_finite):
             factor = point.factor
-        factor = unit.expand(factor)
-        return self._frame.candidate(factor, point.z, point.slope, spectrum)
-
-    def _expanded(self, unit: UnitTrace, factor: Array) -> Array:
-        return self._congruence.expand(unit.expand(factor))
+        primal = self._arrow.on_trace(self._arrow.expand(unit.expand(factor)))
+        size = self._model.operator.size
+        return self._frame.candidate(primal, point.z[:size], point.slope[:size], spectrum)
 
 
 def _mapped(

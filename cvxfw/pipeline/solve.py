@@ -15,12 +15,13 @@ from cvxfw.certificate.verdict import Verdict
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.duals import with_full_multipliers
 from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.plan import Plan, choose_engine
 from cvxfw.pipeline.proposals import Progress, Proposal
-from cvxfw.pipeline.rounding import rounded_candidate, rounded_factor
+from cvxfw.pipeline.rounding import rounded_candidate, rounded_primal
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
@@ -42,11 +43,11 @@ class Solution:
     """The factor is feasible for the cone and the trace. It is empty if X has no value."""
 
     stop: Stop
-    factor: Array
+    primal: Primal
     verdict: Verdict
     #: The engine that gave the answer.
     choice: Choice
-    #: An exception that ended the run, to be raised once the factor is stored.
+    #: An exception that ended the run, to be raised once the point is stored.
     interruption: BaseException | None = None
     #: What the user should know beside the verdict.
     remark: str = ""
@@ -57,11 +58,11 @@ def solve_model(
     settings: Settings,
     tolerances: Tolerances,
     run: Run,
-    start: Array | None = None,
+    start: Primal | None = None,
     multipliers: Array | None = None,
     tidied: Callable[[Array], Array] = lambda factor: factor,
 ) -> Solution:
-    """`start` is a factor of X. `tidied` may improve each factor before it is judged."""
+    """`tidied` may improve each factor before it is judged."""
     # Trial points outside the domain are routine, and are recognised by their value.
     with own_threads(), np.errstate(all="ignore"):
         scaling, size = equilibrated(model, run.is_late), model.operator.size - model.smooth.size
@@ -84,7 +85,7 @@ def solve_model(
                 raise
             solution = hearing.solution(Stop.INTERRUPTED, lambda: True)
             verdict = replace(solution.verdict, proven=None)
-            return Solution(Stop.INTERRUPTED, solution.factor, verdict, solution.choice, error)
+            return Solution(Stop.INTERRUPTED, solution.primal, verdict, solution.choice, error)
 
 
 def first_plan(model: Model) -> Plan:
@@ -98,7 +99,7 @@ def _literal_frame(model: Model, first: Frame) -> Frame | None:
     """The frame in which tiny and huge entries are taken as meant, unless it is like the first."""
     scaling = equilibrated(model, first.is_late, LITERAL)
     frame = smallest_frame(scaling, first.is_late, is_literal=True)
-    distance = np.abs(np.log(scaling.units / first.scaling.units)).max()
+    distance = np.abs(np.log(first.scaling.shares(scaling.natural))).max() / 2
     is_new = np.log(_OTHER_UNITS) < distance < np.inf or frame.congruence.n != first.congruence.n
     return frame if is_new else None
 
@@ -152,7 +153,8 @@ class _Hearing:
 
     def solution(self, stop: Stop, is_late: Clock) -> Solution:
         if self._refutation is not None:
-            return Solution(stop, np.zeros((self._model.n, 0)), self._refutation, self._choice)
+            nothing = Primal(np.zeros((self._model.n, 0)))
+            return Solution(stop, nothing, self._refutation, self._choice)
         if self._unjudged is not None:
             self._enter(self._unjudged.candidate(), is_late)
         if (best := self._ledger.best) is None:
@@ -166,7 +168,7 @@ class _Hearing:
             )
         verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
         return Solution(
-            verdict.proven or stop, best.candidate.factor, verdict, self._best_choice, None, remark
+            verdict.proven or stop, best.candidate.primal, verdict, self._best_choice, None, remark
         )
 
     def _judged_farkas(self, farkas: Farkas) -> Verdict:
@@ -178,16 +180,16 @@ class _Hearing:
     def _judged_ray(self, ray: Ray) -> Verdict:
         model, tolerances, inequalities = self._model, self._tolerances, self._ledger.inequalities
         verdict = judge_unbounded(model, ray, tolerances, inequalities)
-        if verdict.proven or (factor := rounded_factor(self.scaling, ray.factor)) is ray.factor:
+        if verdict.proven or (origin := rounded_primal(self.scaling, ray.origin)) is ray.origin:
             return verdict
-        return judge_unbounded(model, replace(ray, factor=factor), tolerances, inequalities)
+        return judge_unbounded(model, replace(ray, origin=origin), tolerances, inequalities)
 
     def _record(self, progress: Progress) -> bool:
         """Whether it completed an iteration."""
         step, figures, self._unjudged = progress.step, progress.figures, progress
         if isinstance(step, Step):
             updates, rank = progress.rank_one_updates, progress.rank
-            self._run.record(step, updates, figures, rank, lambda: progress.candidate().factor)
+            self._run.record(step, updates, figures, rank, progress.factor)
         elif step != Refinement.BEGIN:
             self._run.record_refinement(step.value, figures.value, figures.gap, progress.rank)
         return isinstance(step, Step)
@@ -210,9 +212,9 @@ class _Hearing:
     def _presentable(self, factor: Array) -> Array:
         """With orthogonal columns, the longest first. A rotation keeps the digits of small rows."""
         factor = self._tidied(factor)
-        if partition := self._model.operator.partition:
+        if not self._model.is_one_matrix:
             is_finite = np.isfinite(factor).all()
-            return partition.compressed(factor) if is_finite else factor
+            return self._model.partition.compressed(factor) if is_finite else factor
         gram = np.abs(dagger(factor) @ factor)
         squares = gram.diagonal()
         is_tidy = (np.triu(gram, 1) <= _ORTHOGONAL * np.sqrt(np.outer(squares, squares))).all()

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.primal import Primal
 from cvxfw.pipeline.by_interior_point import (
     InteriorPoint,
     by_interior_point,
@@ -41,7 +42,7 @@ class Strategy:
         brief, frame = self._brief, self._frame
         # With a constant to spare, a combination that exposes a face rules out all of it.
         yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
-        if not frame.congruence.n:
+        if frame.is_point:
             yield from self._at_zero()
             return True
         plan = choose_engine(frame.model, lambda: frame, brief.settings, brief.start is not None)
@@ -53,9 +54,9 @@ class Strategy:
         if method is not None:
             last = yield from by_interior_point(method, brief.tolerances)
             yield _ENDED_SHORT
-            if last is not None and last.factor.any():
+            if last is not None and (last.primal.factor.any() or last.primal.plain.any()):
                 # At the right rank, Newton steps on the factor reach further digits.
-                polish = replace(brief, start=last.factor, multipliers=last.dual.multipliers)
+                polish = replace(brief, start=last.primal, multipliers=last.dual.multipliers)
                 budget = method.cost / work_factor(frame.model)
                 yield from _within(_while_finite(Search(polish)), budget)
         yield from proposals
@@ -93,7 +94,7 @@ class Strategy:
         return method
 
     def _prepared(self, latest: Progress) -> InteriorPoint | None:
-        start = interior_start(self._frame, latest.candidate().factor)
+        start = interior_start(self._frame, latest.candidate().primal)
         return None if start is None else prepared(self._frame, start)
 
     def _contradictions(self) -> Iterator[Proposal]:
@@ -108,7 +109,7 @@ class Strategy:
     def _at_zero(self) -> Iterator[Proposal]:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
         yield frame.farkas(frame.model.violation(zeros), zeros)
-        yield frame.candidate(np.zeros((0, 0)), zeros, zeros, None)
+        yield frame.candidate(Primal(np.zeros((0, 0))), zeros, zeros, None)
 
 
 def _while_finite(search: Search) -> Iterator[Proposal]:

@@ -33,26 +33,30 @@ class Congruence:
     @property
     def stretch(self) -> float:
         """The spectral norm of T."""
-        return float(np.linalg.norm(self.matrix, 2 if self.matrix.ndim == 2 else np.inf))
+        order = 2 if self.matrix.ndim == 2 else np.inf
+        return float(np.linalg.norm(self.matrix, order)) if self.n else 1.0
 
     def apply(self, model: Model) -> Model:
         """For a T with Tᴴ W T = I, so that the trace becomes plain."""
-        reduced = substituted(model, self)
         dualized = model.dualized
-        if dualized:
-            # Under a dense T the terms of a row cancel, and only probes see what is left.
-            measure = reduced.operator.squared_row_norms
-            squares = (
-                measure(np.ones(self.n))
-                if self.matrix.ndim == 1
-                else Operator.squared_row_norms(reduced.operator, np.ones(self.n))
-            )
-            if self.is_face:
-                # What a face leaves of a row may be rounding error, which must not be enforced.
-                squares = np.maximum(squares, _LEAST_LEFT**2 * measure(np.ones(self.n)))
-            dualized = [replace(p, lengths=np.sqrt(squares[rows])) for p, rows in model.parts]
+        # With plain variables, `reductions/arrow.py` sets the lengths.
+        if dualized and not model.plain.count:
+            lengths = self.row_lengths(model)
+            dualized = [replace(part, lengths=lengths[rows]) for part, rows in model.parts]
         trace = Trace(model.trace.bound, model.trace.is_equality)
-        return replace(reduced, trace=trace, dualized=dualized)
+        return replace(substituted(model, self), trace=trace, dualized=dualized)
+
+    def row_lengths(self, model: Model) -> Array:
+        """The norm of each row's coefficients on Z."""
+        operator, ones = self.substituted(model.operator, model.is_complex), np.ones(self.n)
+        if self.matrix.ndim == 1:
+            return np.sqrt(operator.squared_row_norms(ones))
+        # Under a dense T the terms of a row cancel, and only probes see what is left.
+        squares = Operator.squared_row_norms(operator, ones)
+        if self.is_face:
+            # What a face leaves of a row may be rounding error, which must not be enforced.
+            squares = np.maximum(squares, _LEAST_LEFT**2 * operator.squared_row_norms(ones))
+        return np.sqrt(squares)
 
     def substituted(self, operator: Operator, is_complex: bool) -> Operator:
         return Substituted(operator, self, is_complex)
@@ -70,7 +74,10 @@ class Congruence:
         return _times(np.abs(self.matrix.T) ** 2, squares)
 
     def expand_scales(self, scales: Array) -> Array:
-        return self.matrix * scales if self.matrix.ndim == 1 else row_norms(self.matrix * scales)
+        return _scales(self.matrix, scales)
+
+    def contract_scales(self, scales: Array) -> Array:
+        return _scales(self.inverse, scales)
 
     def partition_of(self, source: Partition) -> Partition | None:
         return source if self.n == source.n else self.partition
@@ -107,6 +114,11 @@ def trace_congruence(model: Model) -> Congruence:
     if trace.congruence is None or trace.root is None:
         return _Unchanged(np.ones(model.n), np.ones(model.n))
     return Congruence(trace.congruence, trace.root)
+
+
+def _scales(matrix: Array, scales: Array) -> Array:
+    """The row norms of the matrix times diag(scales)."""
+    return matrix * scales if matrix.ndim == 1 else row_norms(matrix * scales)
 
 
 def _times(matrix: Array, columns: Array) -> Array:

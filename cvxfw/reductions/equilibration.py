@@ -16,7 +16,7 @@ The certificate never sees them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,10 +24,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxfw.arrays import Array, norm, private_rng, quotient
+from cvxfw.arrays import Array, private_rng, quotient, row_norms
 from cvxfw.model.model import Model, Trace
-from cvxfw.operators.base import Coefficients, Operator
+from cvxfw.model.primal import Primal
+from cvxfw.operators.base import Coefficients
 from cvxfw.reductions.congruence import trace_congruence
+from cvxfw.reductions.trace import trace_as_constraint
 
 
 @dataclass(frozen=True)
@@ -63,69 +65,93 @@ LITERAL = EquilibrationTuning(far=np.inf, rounded_zero=0.0, least_sampled=0.0)
 
 @dataclass(frozen=True)
 class Scaling:
-    """`units` has the natural size of each √X[i, i]. They weigh the trace of `model`, unless the
-    problem states one."""
+    """`units` has the natural size of each √X[i, i], and `plain_units` that of each u[j].
+
+    The `units` weigh the trace of `model`, unless the problem states one.
+    """
 
     model: Model
     units: Array
+    plain_units: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def natural(self) -> Primal:
+        """A point whose diagonal and whose plain variables have their natural sizes."""
+        return Primal(self.units[:, None], self.plain_units)
+
+    def shares(self, primal: Primal) -> Array:
+        """Each X[i, i], and then each |u[j]|, as a share of its natural size."""
+        diagonal = (row_norms(primal.factor) / self.units) ** 2
+        return np.concatenate([diagonal, np.abs(primal.plain) / self.plain_units])
 
     @cached_property
     def sizes(self) -> Array:
-        """The size of each row's terms where X has its natural size."""
-        return np.sqrt(self.model.operator.squared_row_norms(self.units))
+        """The size of each row's terms at that point."""
+        return self.model.row_sizes(self.natural)
 
     @cached_property
     def constraint_sizes(self) -> Array:
-        """The last of `sizes`, without a pass over the objective's data."""
-        constraints = self.model.constraints
-        return np.sqrt(constraints.squared_row_norms(self.units)) if constraints else np.zeros(0)
+        return self.model.constraint_sizes(self.natural)
 
 
 def equilibrated(
     model: Model, is_late: Callable[[], bool] = lambda: False, tuning: EquilibrationTuning = TUNING
 ) -> Scaling:
-    trace, congruence = model.trace, trace_congruence(model)
-    even = congruence.expand_scales(np.full(model.n, ((trace.bound or 1.0) / model.n) ** 0.5))
-    if trace.is_equality and not model.dualized:
+    trace, n, congruence = model.trace, model.n, trace_congruence(model)
+    even = congruence.expand_scales(np.full(n, ((trace.bound or 1.0) / (n or 1)) ** 0.5))
+    if trace.is_equality and not (model.dualized or model.plain.count):
         return Scaling(model, even)
-    if model.n > TUNING.largest_direct and _has_own_metric(model):
+    if n > TUNING.largest_direct and _has_own_metric(model):
         ratios = quotient(model.sides, model.lengths)[model.sides > 0]
         size = float(np.median(ratios)) if ratios.size else 1.0
-        return Scaling(model, even if trace.is_stated else np.full(model.n, size**0.5 or 1.0))
+        return Scaling(model, even if trace.is_stated else np.full(n, size**0.5 or 1.0))
+    # What the trace says of X must reach the plain variables too, so it then takes part in the fit.
+    fitted = trace_as_constraint(model) if model.plain.count else model
+    size = float(even.max()) ** 2 if fitted.trace.is_stated else 0.0
+    both, is_anchored = fitted_units(
+        _sample(fitted), n + model.plain.count, _rows(fitted), size, tuning
+    )
+    if not is_anchored and trace.is_equality:
+        both *= np.exp(np.log(even / both[:n]).mean())
+    elif not is_anchored:
+        z = model.operator.of_diagonal(both[:n] ** 2)
+        both *= (model.objective.best_multiple(z, is_late) or 1.0) ** 0.5
+    units, plain_units = both[:n], both[n:] ** 2
+    if trace.is_stated:
+        return Scaling(model, np.minimum(units, even * n**0.5), plain_units)
+    # A penalty weighs the trace already, and makes the gradient's diagonal even.
+    penalty = model.penalty_weights
+    uneven = weighted(trace, units if penalty is None else (penalty.max() / penalty) ** 0.5)
+    return Scaling(model if uneven is trace else replace(model, trace=uneven), units, plain_units)
+
+
+def _sample(model: Model) -> Coefficients:
+    """Of the coefficients on X and on u. The fit takes u for further diagonal entries of X."""
+    rng = private_rng()
+    found = model.operator.coefficients(rng)
+    if not model.plain.count:
+        return found
+    plain = model.plain.coefficients(rng)
+    return found.joined(plain._replace(i=plain.i + model.n, j=plain.j + model.n))
+
+
+def _rows(model: Model) -> "Rows":
     weights = np.where(model.sides > 0, 1.0, TUNING.hint_weight)
     weights[model.smooth.size :] = 1.0
     weights[model.is_bound] = TUNING.hint_weight
-    size = float(even.max()) ** 2 if trace.is_stated else 0.0
     in_objective = np.arange(len(weights)) < model.constraint_rows.start
-    rows = Rows(model.sides, model.lengths, weights, model.is_bound, in_objective)
-    units, is_anchored = fitted_units(model.operator, rows, size, tuning)
-    if not is_anchored and not trace.is_equality:
-        units *= (
-            model.objective.best_multiple(model.operator.of_diagonal(units**2), is_late) or 1.0
-        ) ** 0.5
-    if arrow := model.partition.arrow:
-        # Only the products of the first unit with the others are fitted. This has the least trace.
-        balance = (norm(units[1:arrow]) / units[0]) ** 0.5
-        units[0], units[1:arrow] = units[0] * balance, units[1:arrow] / balance
-    if not trace.is_stated:
-        # A penalty weighs the trace already, and makes the gradient's diagonal even.
-        penalty = model.penalty_weights
-        uneven = weighted(trace, units if penalty is None else (penalty.max() / penalty) ** 0.5)
-        return Scaling(model if uneven is trace else replace(model, trace=uneven), units)
-    if trace.is_equality and not is_anchored:
-        units *= np.exp(np.log(even / units).mean())
-    return Scaling(model, np.minimum(units, even * model.n**0.5))
+    return Rows(model.sides, model.lengths, weights, model.is_bound, in_objective)
 
 
 def _has_own_metric(model: Model) -> bool:
     """Whether a penalty or a bound weighs the one matrix's trace, so that a fit would do little."""
     is_smooth_in_ball = model.trace.is_stated and not model.dualized
-    return model.operator.partition is None and (is_smooth_in_ball or model.trace_penalty > 0)
+    return model.is_one_matrix and (is_smooth_in_ball or model.trace_penalty > 0)
 
 
 def weighted(trace: Trace, units: Array) -> Trace:
     """The trace of Z = D⁻¹ X D⁻¹, if the units are uneven enough to matter."""
-    if units.max() < TUNING.even * units.min():
+    if units.max(initial=0.0) < TUNING.even * units.min(initial=np.inf):
         return trace
     return replace(trace, root=1 / units, congruence=units)
 
@@ -141,16 +167,19 @@ class Rows(NamedTuple):
 
 
 def fitted_units(
-    operator: Operator, given: Rows, known_size: float = 0.0, tuning: EquilibrationTuning = TUNING
+    sample: Coefficients,
+    n: int,
+    given: Rows,
+    known_size: float = 0.0,
+    tuning: EquilibrationTuning = TUNING,
 ) -> tuple[Array, bool]:
-    """The diagonal of D, and whether any constant fixes its overall size.
+    """The n diagonal entries of D, and whether any constant fixes its overall size.
 
     Some entry of X is known to have the `known_size`.
     """
-    sample, n = operator.coefficients(private_rng()), operator.n
     # A sample may miss the large coefficients of a row, and hold only its rounding error.
     shares = quotient(sample.sizes, given.lengths[sample.rows])
-    is_shown = _greatest(sample.rows, shares, operator.size)[sample.rows] > tuning.least_sampled
+    is_shown = _greatest(sample.rows, shares, len(given.sides))[sample.rows] > tuning.least_sampled
     sample = sample.subset(is_shown & (shares > tuning.rounded_zero))
     if not len(sample.rows):
         return np.ones(n), False

@@ -15,7 +15,6 @@ from cvxfw.arrays import (
     dagger,
     gaussian,
     hermitian_part,
-    norm,
     pack,
     private_rng,
     quotient,
@@ -67,32 +66,17 @@ def guesses(model: Model, face: Congruence, size: float) -> Iterator[Array]:
             found = _semidefinite_rows(model, face, part, first, None)
             for anchor in _anchors(model, face, part, first):
                 found += _semidefinite_rows(model, face, part, first, anchor)
-            fixed = (
-                m for m in _fixed_matrices(part) if _may_be_semidefinite(model, face, m, first)
-            )
-            for own in (*fixed, *found):
+            for own in (*_fixed_matrices(part), *found):
                 yield np.pad(own, (first, model.constraints.size - first - len(own)))
 
 
-def _may_be_semidefinite(model: Model, face: Congruence, multipliers: Array, first: int) -> bool:
-    """A test block by block, which spares the certificate a matrix with all the plain variables."""
-    assert model.constraints is not None
-    if not model.partition.plain:
-        return True
-    padded = np.pad(multipliers, (first, model.constraints.size - first - len(multipliers)))
-    constraints = face.substituted(model.constraints, model.is_complex)
-    values = _eigenvalues(constraints, padded, face.partition_of(model.partition))
-    return bool(values[0] >= -(TUNING.singular**0.5) * values[-1])
-
-
 def _eigenvalues(operator: Operator, weights: Array, partition: Partition | None) -> Array:
-    """Those of A*(weights), ascending. The zeros of the arrow are left out."""
+    """Those of A*(weights), ascending."""
     if partition is None:
         return np.linalg.eigvalsh(operator.matrix(weights))
     blocks = operator.times(weights)(partition.identities())
-    pull = norm(blocks[1 : partition.arrow, 0].real)
     found = [np.linalg.eigvalsh(blocks[rows, : rows.shape[1]]).ravel() for rows in partition.groups]
-    return np.sort(np.concatenate([[-pull, pull][: 2 * partition.plain], *found]))
+    return np.sort(np.concatenate(found))
 
 
 def _fixed_matrices(part: Linear) -> Iterator[Array]:
@@ -113,6 +97,14 @@ def _fixed_matrices(part: Linear) -> Iterator[Array]:
                 yield multipliers
 
 
+def _reads_matrix_alone(model: Model, part: Linear, first: int) -> Array | bool:
+    """For each row, whether its coefficients on the plain variables are rounding error at most."""
+    if not model.plain.count:
+        return True
+    squares = model.plain.squared_row_norms(np.ones(model.plain.count))[model.constraint_rows]
+    return np.sqrt(squares[first : first + len(part.offset)]) <= TUNING.singular * part.lengths
+
+
 def _probed(model: Model, face: Congruence, own: slice) -> tuple[Array, Array]:
     """The rows at random matrices of rank one and trace one, and at their mean."""
     assert model.constraints is not None
@@ -128,6 +120,7 @@ def _anchors(model: Model, face: Congruence, part: Linear, first: int) -> Array:
         return np.zeros(0, int)
     responses, means = _probed(model, face, slice(first, first + len(part.offset)))
     is_anchor = (part.floor < 0) & (responses * part.offset < 0).all(axis=0)
+    is_anchor &= _reads_matrix_alone(model, part, first)
     # Of the semidefinite rows, a trace varies least.
     evenness = quotient(np.abs(means), responses.std(axis=0))
     return np.argsort(-evenness * is_anchor)[: min(TUNING.most_anchors, int(is_anchor.sum()))]
@@ -145,6 +138,7 @@ def _semidefinite_rows(
     bound = trace.bound if anchor is None else -part.offset[anchor]
     shares = part.offset / bound if 0 < abs(bound) < np.inf else 0 * part.offset
     is_open = (shares != 0) | ((part.offset == 0) & (anchor is None))
+    is_open &= _reads_matrix_alone(model, part, first)
     if not is_open.any():
         return []
     responses, means = _probed(model, face, own)
@@ -156,7 +150,7 @@ def _semidefinite_rows(
     is_open &= (part.floor < 0) | (signs > 0)
     is_open &= (shares == 0) | trace.is_equality | (anchor is not None) | (signs * shares > 0)
     is_open &= signs * means > TUNING.least_mean * np.abs(shifted).mean(axis=0)
-    plain, others = (np.flatnonzero(is_open & kind) for kind in (shares == 0, shares != 0))
+    homogeneous, others = (np.flatnonzero(is_open & kind) for kind in (shares == 0, shares != 0))
     # The trace meets a row only at an extreme eigenvalue.
     others = others[np.argsort(-np.abs(shares[others]) / lengths[others])]
     count = max(int(TUNING.work / (model.n**3 + TUNING.row_overhead)), TUNING.fewest_rows)
@@ -177,8 +171,8 @@ def _semidefinite_rows(
             abs(values[0]) <= TUNING.singular**0.5 * values[-1] or values[0] > 0 == added
         )
 
-    together = semidefinite(plain) if len(plain) > 1 else []
-    singles = others if together else np.r_[plain, others]
+    together = semidefinite(homogeneous) if len(homogeneous) > 1 else []
+    singles = others if together else np.r_[homogeneous, others]
     return together + [found for row in singles[:count] for found in semidefinite(row[None])]
 
 

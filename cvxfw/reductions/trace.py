@@ -1,16 +1,21 @@
-"""A trace, or a bound on it, to the unit spectrahedron."""
+"""A trace, or a bound on it, to the unit spectrahedron; or to an ordinary constraint."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxfw.arrays import EPS, Array, dagger, norm
 from cvxfw.model.evidence import Spectrum
 from cvxfw.model.iterate import NEGLIGIBLE
 from cvxfw.model.model import Model, Trace
 from cvxfw.model.point import Point
+from cvxfw.model.projections import Linear
 from cvxfw.operators.base import Operator
+from cvxfw.operators.combined import stack
+from cvxfw.operators.inner_product import InnerProduct
 from cvxfw.operators.partition import Partition
+from cvxfw.operators.plain import PlainMap
 from cvxfw.reductions.reduction import substituted
 
 #: Less spare trace than this share is rounding error.
@@ -98,3 +103,22 @@ class UnitTrace:
 
     def of_identity(self, source: Operator) -> Array:
         return self.total * source.of_identity()
+
+
+def trace_as_constraint(model: Model) -> Model:
+    """The same problem, with a stated trace as the last row of its constraints."""
+    trace, n = model.trace, model.n
+    if not trace.is_stated:
+        return model
+    is_diagonal = trace.root is None or trace.root.ndim == 1
+    weight = sp.diags_array(trace.diagonal(n), format="csr") if is_diagonal else trace.weight(n)
+    row, floor = InnerProduct(weight), np.array([-np.inf if trace.is_equality else 0.0])
+    part = Linear(np.array([-trace.bound]), np.sqrt(row.squared_row_norms(np.ones(n))), floor)
+    return replace(
+        model,
+        operator=stack(n, [model.operator, row], model.operator.partition),
+        plain=PlainMap.stacked([model.plain, PlainMap.zero(1, model.plain.count)]),
+        trace=Trace(),
+        dualized=[*model.dualized, part],
+        constraints=stack(n, [model.constraints, row]) if model.constraints else row,
+    )

@@ -78,7 +78,8 @@ def fixed_diagonal(model: Model) -> FixedDiagonal | None:
         return None
     offset, rng = part.offset, private_rng()
     scales, labelled = (
-        model.measure(np.sqrt(own)[:, None])[rows] for own in (np.ones(n), 1.0 + np.arange(n))
+        model.operator.of_factor(np.sqrt(own)[:, None])[rows]
+        for own in (np.ones(n), 1.0 + np.arange(n))
     )
     if not (scales * offset < 0).all():
         return None
@@ -86,7 +87,7 @@ def fixed_diagonal(model: Model) -> FixedDiagonal | None:
     if not np.array_equal(np.sort(index), np.arange(n)):
         return None
     probe, index, squares = gaussian(rng, (n, 2), model.is_complex), index.astype(int), np.empty(n)
-    z, squares[index] = model.measure(probe), -offset / scales
+    z, squares[index] = model.operator.of_factor(probe), -offset / scales
     is_diagonal = np.allclose(z[rows], scales * row_norms(probe)[index] ** 2, rtol=1e-12, atol=0)
     if not is_diagonal or smooth.hessian(z)(z).any() or abs(squares.sum() - 1) > 1e-12:
         return None

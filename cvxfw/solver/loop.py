@@ -166,7 +166,7 @@ def _narrowed(point: Point) -> Point:
     if (partition := point.objective.operator.partition) is None:
         return point
     factor = partition.compressed(point.factor)
-    if partition.plain:
+    if partition.arrow:
         factor[-1, 0] = max(1 - norm(factor[:-1]) ** 2, 0.0) ** 0.5
     return Point.compressed(point.objective, factor)
 

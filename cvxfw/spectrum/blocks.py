@@ -27,10 +27,10 @@ class BlockGradient(ImplicitGradient):
         )
         self._pairs = [np.linalg.eigh(blocks[rows, : rows.shape[1]]) for rows in partition.groups]
         #: The arrow [[0, gᵀ], [g, 0]] has the eigenvalues ± ‖g‖, and otherwise zeros.
-        self._pull = blocks[1 : partition.arrow, 0].real if partition.plain else np.zeros(0)
+        self._pull = blocks[1 : partition.arrow, 0].real if partition.arrow else np.zeros(0)
 
     def bound_gap(self, needed: float) -> GapBound:
-        arrow = [-norm(self._pull), norm(self._pull)] if self._partition.plain else []
+        arrow = [-norm(self._pull), norm(self._pull)] if self._partition.arrow else []
         values = np.sort(np.concatenate([arrow, *(own.ravel() for own, _ in self._pairs)]))
         return self._with_rounding(float(values[0]), values)
 

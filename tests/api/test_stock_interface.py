@@ -105,8 +105,10 @@ def test_parameters_are_read_afresh_and_the_operator_is_reused(monkeypatch):
     weight, threshold = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
     loss = cp.sum(cp.huber(cp.sum(cp.multiply(A @ X, A), axis=1) - b, threshold))
     problem = minimize(weight * loss + X[0, 1], cp.trace(X) == level)
-    lowerings, lower = [], arguments.lower
-    monkeypatch.setattr(arguments, "lower", lambda *given: lowerings.append(1) or lower(*given))
+    lowerings, lower = [], arguments.linear_map
+    monkeypatch.setattr(
+        arguments, "linear_map", lambda *given: lowerings.append(1) or lower(*given)
+    )
 
     def refresh(parameter):
         parameter.value = rng.uniform(0.5, 2, parameter.shape)

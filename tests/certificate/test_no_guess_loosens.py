@@ -12,6 +12,7 @@ from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray
+from cvxfw.model.primal import Primal
 from cvxfw.reductions import equilibration
 from tests.helpers import reference, solve, solve_quietly
 from tests.models import hermitian, minimize, psd
@@ -22,16 +23,16 @@ def compiled(*parts):
 
 
 def verdict(model, factor, multipliers=(), **extra):
-    dual = Dual(model.measure(factor), np.array(multipliers, float), **extra)
+    dual = Dual(model.measure(Primal(factor)), np.array(multipliers, float), **extra)
     with np.errstate(all="ignore"):
-        return judge_optimal(model, Candidate(factor, dual), Tolerances())
+        return judge_optimal(model, Candidate(Primal(factor), dual), Tolerances())
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_wild_units_change_no_verdict(seed, monkeypatch):
-    def wild(operator, *_):
+    def wild(_, n, *__):
         rng = np.random.default_rng(seed)
-        is_spoiled = rng.random(operator.n) < rng.choice([0.3, 1.0])
+        is_spoiled = rng.random(n) < rng.choice([0.3, 1.0])
         return 10.0 ** (is_spoiled * rng.choice([-8, -4, 4, 8])), True
 
     monkeypatch.setattr(equilibration, "fitted_units", wild)
@@ -131,7 +132,7 @@ def test_a_common_offset_of_a_ray_hides_no_violation(offset):
 
     def is_unbounded(gain):
         model = compiled(-X[0, 0], gain * X[0, 0] + X[1, 1] - X[2, 2] <= 1, X[1, 1] >= X[2, 2])
-        ray = Ray(np.eye(3), np.diag(np.sqrt([1, offset, offset])))
+        ray = Ray(Primal(np.eye(3)), Primal(np.diag(np.sqrt([1, offset, offset]))))
         with np.errstate(all="ignore"):
             return judge_unbounded(model, ray, Tolerances()).proven
 

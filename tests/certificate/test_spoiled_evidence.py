@@ -12,6 +12,7 @@ from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
+from cvxfw.model.primal import Primal
 from tests.models import minimize, psd
 
 UNITS = [np.ones(3), np.array([1e-4, 1.0, 1e3]), np.full(3, 1e-5)]
@@ -32,7 +33,9 @@ def compiled(units, build):
 
 def candidate(model, units, diagonal, multipliers=(), **extra):
     factor = np.diag(units * np.sqrt(diagonal))
-    return Candidate(factor, Dual(model.measure(factor), np.array(multipliers, float), **extra))
+    return Candidate(
+        Primal(factor), Dual(model.measure(Primal(factor)), np.array(multipliers, float), **extra)
+    )
 
 
 def is_optimal(model, given):
@@ -51,7 +54,7 @@ def test_points_and_multipliers(units):
     for diagonal in ([1.0001, 2, 0], [1, 1.9999, 0], [1, 2.001, 0], [1, 2, 1e-4], [np.nan, 2, 0]):
         spoiled = candidate(model, units, diagonal, [4, 2])
         assert not is_optimal(model, spoiled)
-        assert not is_optimal(model, replace(exact, factor=spoiled.factor))
+        assert not is_optimal(model, replace(exact, primal=spoiled.primal))
     for multipliers in ([3.999, 2], [4.001, 2], [4, 2.001], [4, -2], [1e15, 2], [np.nan, 2]):
         assert not is_optimal(model, candidate(model, units, [1, 2, 0], multipliers))
 
@@ -119,7 +122,7 @@ def test_farkas_combinations(has_trace, units):
 def test_rays(units):
     def is_unbounded(objective, diagonal, direction):
         model = compiled(units, lambda X: (objective(X), X[0, 0] == 1, X[2, 2] <= 3 * X[1, 1]))
-        ray = Ray(np.diag(units * np.sqrt(diagonal)), np.diag(units * np.sqrt(direction)))
+        ray = Ray(*(Primal(np.diag(units * np.sqrt(own))) for own in (diagonal, direction)))
         return judge_unbounded(model, ray, Tolerances()).proven == "unbounded"
 
     def falling(X):

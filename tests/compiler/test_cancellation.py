@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import cvxfw
 from cvxfw.arrays import gaussian, hermitian_part, pack
 from cvxfw.compiler.affine.builder import FormBuilder
-from cvxfw.compiler.affine.lowering import lower
+from cvxfw.compiler.affine.plain import linear_map
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.spots import Spots
 from cvxfw.compiler.program import Compiler
@@ -32,13 +32,10 @@ class Rows:
         layout = spots.layout([self.X, self.t])
         self.expression, builder = spelling(self), FormBuilder(Constants(), layout)
         builder.add(self.expression)
-        self.operator, self.offset = lower(builder.form, layout), builder.form.offset(Constants())
+        self.map, self.offset = linear_map(builder.form, layout), builder.form.offset(Constants())
 
     def at(self, matrix, plain):
-        whole = np.zeros((2 * self.n + 1,) * 2)
-        whole[-self.n :, -self.n :] = matrix
-        whole[0, 1 : self.n + 1] = whole[1 : self.n + 1, 0] = plain
-        return self.operator.of_matrix(whole) + self.offset
+        return self.map.operator.of_matrix(matrix) + self.map.plain.forward(plain) + self.offset
 
     def expected(self, matrix, plain):
         self.X.save_value(matrix)
@@ -159,7 +156,7 @@ def test_a_skew_part_that_nothing_reads_is_no_unknown(n, is_bare, is_complex):
     hermitian = n * n if is_complex else n * (n + 1) // 2
     # A real S is defined by the bound on its transpose.
     plain = hermitian if is_complex and not is_bare else 0
-    assert Compiler().compile(problem).model.partition.plain == plain
+    assert Compiler().compile(problem).model.plain.count == plain
     if n == 3:
         expected = reference(problem).value
         assert solve(problem, eps=1e-8).status == "optimal"
@@ -172,7 +169,7 @@ def test_a_plain_matrix_that_is_read_by_its_hermitian_part_is_hermitian(is_compl
     H = gaussian(np.random.default_rng(0), (3, 3), is_complex)
     S = cp.Variable((3, 3), complex=is_complex)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(S + S.H - TARGET)), [H @ S @ H.conj().T >> 0])
-    assert Compiler().compile(problem).model.partition.plain == (9 if is_complex else 6)
+    assert Compiler().compile(problem).model.plain.count == (9 if is_complex else 6)
     expected = reference(problem).value
     assert solve(problem, eps=1e-8).status == "optimal"
     assert problem.value == pytest.approx(expected, rel=1e-6)
@@ -182,7 +179,7 @@ def test_a_plain_matrix_that_is_read_by_its_hermitian_part_is_hermitian(is_compl
 def test_a_skew_part_that_is_read_in_small_units_stays():
     X = cp.Variable((3, 3))
     objective = cp.Minimize(cp.sum_squares(1e9 * (X + X.T - TARGET)) + cp.square(1e-9 * X[0, 1]))
-    assert Compiler().compile(cp.Problem(objective, [X >> 0])).model.partition.plain == 1
+    assert Compiler().compile(cp.Problem(objective, [X >> 0])).model.plain.count == 1
 
 
 def test_entries_that_no_row_reads_are_zero_until_a_parameter_reads_them():

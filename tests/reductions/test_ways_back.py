@@ -32,9 +32,11 @@ UNITS = np.array([1e-3, 1, 5, 1e4])
 def test_changes_of_the_factor(reduction):
     reduced, factor = reduction.apply(MODEL), reduction.contract(Y)
     np.testing.assert_allclose(square(reduction.expand(factor)), square(Y), atol=1e-12)
-    np.testing.assert_allclose(reduced.measure(factor), np.diag(A.conj() @ square(Y) @ A.T).real)
+    np.testing.assert_allclose(
+        reduced.operator.of_factor(factor), np.diag(A.conj() @ square(Y) @ A.T).real
+    )
     identity = np.eye(reduced.n, dtype=complex)
-    np.testing.assert_allclose(reduced.operator.of_identity(), reduced.measure(identity))
+    np.testing.assert_allclose(reduced.operator.of_identity(), reduced.operator.of_factor(identity))
 
 
 @pytest.mark.parametrize("orientation", [1.0, -1.0])
@@ -44,7 +46,7 @@ def test_a_shift(orientation):
     np.testing.assert_allclose(square(shift.factor_of(V)), square(Y), atol=1e-12)
     np.testing.assert_allclose(orientation * shift.full_matrix(Y), V, atol=1e-12)
     np.testing.assert_allclose(square(shift.from_user(shift.to_user(Y))), square(Y), atol=1e-12)
-    total = MODEL.measure(Y) + shift.offset(MODEL.operator)
+    total = MODEL.operator.of_factor(Y) + shift.offset(MODEL.operator)
     np.testing.assert_allclose(total, np.diag(A.conj() @ (orientation * V) @ A.T).real)
 
 

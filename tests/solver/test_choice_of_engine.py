@@ -80,7 +80,7 @@ def test_many_plain_variables_need_no_table_of_their_square():
     Y, X = cp.Variable((250, 250)), psd(3)
     misfit = cp.sum_squares(cp.sum(Y, axis=0) - X[0, 0])
     tracemalloc.start()
-    table = Compiler().compile(minimize(misfit, cp.trace(X) == 1)).model.operator.table()
+    matrix = Compiler().compile(minimize(misfit, cp.trace(X) == 1)).model.plain.as_matrix()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1e8 and len(np.unique(table.positions)) == 2 * Y.size + 3
+    assert peak < 1e8 and matrix.nnz == Y.size

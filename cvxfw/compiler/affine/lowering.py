@@ -1,6 +1,6 @@
 """Turns a form into an operator on Z, once the variables are placed."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from operator import matmul
 
 import cvxpy as cp
@@ -54,7 +54,8 @@ def _assembled(form: Form, layout: Layout, is_canonical: bool = False) -> Combin
     for source, selections in form.sources.items():
         selection = Selection.joined(selections)
         if isinstance(source, Staged):
-            found.append(_block(_staged(source, layout), selection))
+            if reads_any(source.inner, layout.placements):
+                found.append(_block(_staged(source, layout), selection))
         elif source.variable.id not in layout.placements:
             continue
         elif isinstance(source, RankOne):
@@ -84,7 +85,7 @@ def lower_functional(form: Form, layout: Layout) -> Operator:
     """A form of one row, as one matrix where that is affordable."""
     operator = lower(form, layout, is_canonical=True)
     if not operator.blocks:
-        return Combined(layout.n, 0, [])
+        return operator
     block = operator.blocks[0]
     if len(operator.blocks) == 1 and isinstance(block.source, Entries):
         if layout.n > 64 and block.source.size < layout.n**2 / 20:
@@ -97,6 +98,14 @@ def lower_functional(form: Form, layout: Layout) -> Operator:
         return operator
     matrix = pruned_matrix(operator)
     return InnerProduct(matrix if layout.is_complex else np.ascontiguousarray(matrix.real))
+
+
+def reads_any(form: Form, ids: Collection[int]) -> bool:
+    """Whether the form reads a variable with one of these ids."""
+    return any(key in ids for key in form.entries) or any(
+        reads_any(source.inner, ids) if isinstance(source, Staged) else source.variable.id in ids
+        for source in form.sources
+    )
 
 
 def variable_gradient(form: Form, weights: Array, variable: cp.Variable) -> Array:

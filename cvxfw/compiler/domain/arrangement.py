@@ -1,4 +1,4 @@
-"""Gives each variable its place: in a PSD block, as an expression in the others, or in the arrow.
+"""Gives each variable its place: in a PSD block, as an expression in the others, or as plain.
 
 A semidefinite statement becomes a block wherever a variable can be read from it. Any other is a
 cone on an affine image.

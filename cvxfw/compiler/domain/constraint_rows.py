@@ -13,11 +13,13 @@ from cvxfw.compiler.affine.forms import Form, Source
 from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.affine.placement import Layout
+from cvxfw.compiler.affine.plain import lower_plain
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.presolve import void_rows
 from cvxfw.compiler.domain.statements import Relation
+from cvxfw.operators.plain import LinearMap
 
 
 class Ball(Enum):
@@ -68,8 +70,8 @@ class Placed:
 class ConstraintRows:
     """Each relation is read on its own, and again only if a Parameter among its coefficients moves.
 
-    `whole` has all rows of `form`. The real and the imaginary row of a complex entry are each
-    other's `partner`.
+    `whole` has all rows of `form`, and `operator` is its part on Z. The real and the imaginary row
+    of a complex entry are each other's `partner`.
     """
 
     def __init__(self, relations: list[Relation], cone: Cone, constants: Constants) -> None:
@@ -80,8 +82,9 @@ class ConstraintRows:
             form, placed = constants.cached(f"relation {position}", (relation, cone), read)
             self.placed.append(placed.moved(self.form.size))
             self.form.append(form)
-        self.whole = whole = lower(self.form, cone.layout, is_canonical=True)
-        self.lengths = np.sqrt(whole.squared_row_norms(np.ones(whole.n)))
+        self.operator = lower(self.form, cone.layout, is_canonical=True)
+        self.whole = whole = LinearMap(self.operator, lower_plain(self.form, cone.layout))
+        self.lengths = whole.lengths()
         self.is_equality, self.is_in_cone = np.zeros((2, self.form.size), bool)
         self.partner = partner = np.arange(self.form.size)
         for placed in self.placed:

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array, quotient, unpack
-from cvxfw.compiler.affine.lowering import lower
+from cvxfw.compiler.affine.plain import linear_map
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.domain.constraint_rows import Ball, ConstraintRows, Placed
@@ -20,21 +20,20 @@ from cvxfw.compiler.domain.presolve import (
 from cvxfw.compiler.domain.trace import Rows, find_trace
 from cvxfw.model.cones import Budget, MatrixInequalities, SecondOrder
 from cvxfw.model.projections import Discs, Dualized, Linear, Square
-from cvxfw.operators.base import Operator
-from cvxfw.operators.combined import Combined
+from cvxfw.operators.plain import LinearMap
 
 
 class CompiledConstraints:
     """Sorts the rows into those that Z satisfies by construction, the trace, and the rest.
 
-    The rest are the rows `kept` of `form`; `operator` and `dualized` describe them.
+    The rest are the rows `kept` of `form`; `rows` and `dualized` describe them.
     """
 
     def __init__(self, given: ConstraintRows, cone: Cone, constants: Constants) -> None:
         self.form, self._placed, whole = given.form, given.placed, given.whole
         lengths, is_void = given.lengths, given.is_void
         is_equality, is_in_cone = given.is_equality, given.is_in_cone
-        offset = self.form.offset(constants, cone.coning.offset(whole))
+        offset = self.form.offset(constants, cone.coning.offset(given.operator))
         asked = asked_size(offset, lengths, is_equality)
         is_zero = void_constants(offset, asked, given.terms, given.partner)
         is_violated = is_void & ~is_in_cone & ~is_zero & (is_equality | (offset > 0))
@@ -55,7 +54,10 @@ class CompiledConstraints:
         for span in (placed.rows for placed in self._placed if not placed.mirrored):
             if span.stop - span.start > 1:
                 is_open[span] &= ~faint_rows(offset[span], lengths[span]) | is_void[span]
-        rows = Rows(whole, offset, lengths, is_equality, is_open & ~is_void)
+        is_on_matrix = is_open & ~is_void
+        if count := whole.plain.count:
+            is_on_matrix &= whole.plain.squared_row_norms(np.ones(count)) == 0
+        rows = Rows(given.operator, offset, lengths, is_equality, is_on_matrix)
         self.trace = find_trace(rows, cone.layout)
         linear = np.flatnonzero(is_open & ~self.trace.is_absorbed)
         parts = list(self._cones(offset, lengths))
@@ -64,7 +66,7 @@ class CompiledConstraints:
             parts.insert(0, (linear, Linear(offset[linear], lengths[linear], floor, squares)))
         self.dualized = [part for _, part in parts]
         self.kept = np.concatenate([linear[:0], *(own for own, _ in parts)])
-        self.operator = constants.cached(
+        self.rows = constants.cached(
             "kept rows",
             (given, self.kept.tobytes()),
             lambda: self._restricted(whole, cone, is_void),
@@ -130,13 +132,13 @@ class CompiledConstraints:
             and (positions[placed.rows] >= 0).any()
         )
 
-    def _restricted(self, whole: Combined, cone: Cone, is_void: Array) -> Operator:
+    def _restricted(self, whole: LinearMap, cone: Cone, is_void: Array) -> LinearMap:
         """The kept rows alone, lowered again so that the others cost nothing."""
         if np.array_equal(self.kept, np.arange(whole.size)) and not is_void.any():
             return whole
         if not len(self.kept):
-            return Combined(whole.n, 0, [])
-        return lower(self.form.renumbered(self.kept, is_void), cone.layout, is_canonical=True)
+            return LinearMap.zero(cone.layout.n, 0, cone.layout.plain_count)
+        return linear_map(self.form.renumbered(self.kept, is_void), cone.layout, is_canonical=True)
 
 
 def _as_stated(placed: Placed, dual: Array, multipliers: Array) -> Array | float:

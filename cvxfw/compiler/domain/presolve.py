@@ -20,7 +20,7 @@ from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.evaluation import applied, dense
 from cvxfw.compiler.rounding import PROBES, scrambled
-from cvxfw.operators.base import Operator
+from cvxfw.operators.plain import LinearMap
 
 #: An expression with a larger node is not evaluated just to learn the size of its terms.
 _LARGEST_EVALUATED = 10_000_000
@@ -31,7 +31,7 @@ _WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp
 
 
 def void_rows(
-    form: Form, operator: Operator, layout: Layout, lengths: Array, partner: Array
+    form: Form, rows: LinearMap, layout: Layout, lengths: Array, partner: Array
 ) -> tuple[Array, Array]:
     """For each row, whether its coefficients have cancelled, and the size of their terms.
 
@@ -39,11 +39,14 @@ def void_rows(
     terms: the imaginary part of tr(A X) is what is left when those of a Hermitian A cancel.
     """
     rng, responses, squares = private_rng(), np.zeros(form.size), np.zeros(form.size)
+    operator, placed = rows.operator, [*layout.placements, *layout.plain]
     for _ in range(PROBES - 1):
         left, right = gaussian(rng, (2, operator.n, 1), layout.is_complex)
         probed = operator.pair(operator.prepare(left), operator.prepare(right))
+        if layout.plain_count:
+            probed = probed + rows.plain.forward(rng.standard_normal(layout.plain_count))
         responses = np.maximum(responses, np.abs(probed))
-    for selection in (each for key in layout.placements for each in form.entries.get(key, [])):
+    for selection in (each for key in placed for each in form.entries.get(key, [])):
         squares += np.bincount(selection.rows, np.abs(selection.coefs) ** 2, form.size)
     terms = np.maximum(np.sqrt(squares), np.maximum(lengths, lengths[partner]))
     return responses <= DATA_ROUNDING * terms, terms

@@ -1,4 +1,4 @@
-"""Turns the spots that variables were given in the blocks into a layout, with the arrow first."""
+"""Turns the spots that variables were given in the blocks into a layout."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array
-from cvxfw.compiler.affine.placement import Layout, Part, Placement, Read, Scattered
+from cvxfw.compiler.affine.placement import Layout, Part, Placement, Plain, Read, Scattered
 from cvxfw.compiler.domain.patterns import is_complex_symmetric
 from cvxfw.compiler.limits import check_size
 from cvxfw.operators.partition import Partition
@@ -14,7 +14,7 @@ from cvxfw.operators.partition import Partition
 
 @dataclass
 class Spots:
-    """Rows count from the first block."""
+    """The blocks so far, and where each variable lies in them."""
 
     orders: list[int] = field(default_factory=list)
     is_complex: bool = False
@@ -41,43 +41,32 @@ class Spots:
     def layout(self, variables: list[cp.Variable]) -> Layout:
         """Those that have no spot are plain."""
         placements: dict[int, Placement | Scattered] = {}
-        count = 0
+        plain, count = dict[int, Plain](), 0
         for variable in variables:
             if not self.has(variable):
-                placements[variable.id], count = self._plain(variable, count)
-        partition = Partition(count, tuple(self.orders))
-        first = partition.arrow
+                plain[variable.id], count = self._plain(variable, count)
         for variable in variables:
             if variable.id in self.corners:
-                placements[variable.id] = self._whole(variable, first)
+                placements[variable.id] = self._whole(variable)
             elif variable.id in self.positions:
-                rows, cols = (own.ravel() + first for own in self.positions[variable.id])
+                rows, cols = (own.ravel() for own in self.positions[variable.id])
                 ones = np.ones(len(rows))
                 reads = Read(rows, cols, ones), Read(rows, cols, 1j * ones, -1j)
                 placements[variable.id] = Scattered(variable, reads[: 1 + variable.is_complex()])
-        lifts = {key: slice(own.start + first, own.stop + first) for key, own in self.lifts.items()}
-        is_single = not count and len(self.orders) == 1
-        return Layout(
-            partition.n,
-            self.is_complex,
-            placements,
-            lifts,
-            self.definitions,
-            None if is_single else partition,
-        )
+        partition = None if len(self.orders) == 1 else Partition(tuple(self.orders))
+        n, lifts, definitions = sum(self.orders), self.lifts, self.definitions
+        return Layout(n, self.is_complex, placements, lifts, definitions, partition, plain, count)
 
-    def _whole(self, variable: cp.Variable, first: int) -> Placement:
+    def _whole(self, variable: cp.Variable) -> Placement:
         corners = self.corners[variable.id]
         flags = (False, True) if self.is_complex and not variable.is_complex() else (False,)
         share = 1 / len(corners) / len(flags)
         shares = (-1j * share, 1j * share) if variable.id in self.imaginary else (share, share)
-        parts = (
-            Part(shares[flag], i + first, j + first, flag) for i, j in corners for flag in flags
-        )
+        parts = (Part(shares[flag], i, j, flag) for i, j in corners for flag in flags)
         return Placement(variable, tuple(parts))
 
-    def _plain(self, variable: cp.Variable, count: int) -> tuple[Scattered, int]:
-        """With a place in the arrow for each independent real number, after the first `count`."""
+    def _plain(self, variable: cp.Variable, count: int) -> tuple[Plain, int]:
+        """With an entry of u for each independent real number, after the first `count`."""
         check_size(variable.size, variable)
         is_free, symmetry = np.ones(variable.shape, bool), self.symmetries.get(variable.id, 0.0)
         if variable.attributes["diag"]:
@@ -85,15 +74,15 @@ class Spots:
         elif variable.sparse_idx is not None:
             is_free = ~is_free
             is_free[variable.sparse_idx] = True
-        reads = []
+        found = []
         signs = (1.0, 1.0) if is_complex_symmetric(variable) else (symmetry, -symmetry)
         parts = [(1.0, signs[0]), (1j, signs[1])][: 1 + variable.is_complex()]
         for unit, sign in parts[bool(variable.attributes["imag"]) :]:
             own = np.triu(is_free, int(sign < 0)) if sign else is_free
             slots, coefs = np.zeros(own.shape, int), np.array(own, float)
-            slots[own] = count + 1 + np.arange(own.sum())
+            slots[own] = count + np.arange(own.sum())
             count += int(own.sum())
             if sign:
                 slots, coefs = np.maximum(slots, slots.mT), coefs + sign * np.triu(coefs, 1).mT
-            reads.append(Read(np.zeros(slots.size, int), slots.ravel(), unit * coefs.ravel()))
-        return Scattered(variable, tuple(reads)), count
+            found.append((slots.ravel(), unit * coefs.ravel()))
+        return Plain(variable, tuple(found)), count

@@ -34,7 +34,10 @@ _SINGULAR = 1e-12
 
 @dataclass(frozen=True)
 class Rows:
-    """operator(Z) + offset is zero, or at most zero, on the rows that are `is_open`."""
+    """operator(Z) + offset is zero, or at most zero, on the rows that are `is_open`.
+
+    Those rows read no plain variable.
+    """
 
     operator: Combined
     offset: Array
@@ -64,8 +67,7 @@ class FoundTrace:
 def find_trace(rows: Rows, layout: Layout) -> FoundTrace:
     operator, nothing = rows.operator, np.zeros(rows.operator.size)
     unbounded = FoundTrace(Trace(), nothing != 0, nothing, nothing)
-    # No row reads the diagonal of the arrow.
-    if not rows.is_open.any() or (layout.partition and layout.partition.plain):
+    if not rows.is_open.any():
         return unbounded
     rng = private_rng()
     factors = [gaussian(rng, (layout.n, 1), layout.is_complex) for _ in range(2)]
@@ -74,7 +76,9 @@ def find_trace(rows: Rows, layout: Layout) -> FoundTrace:
     found = _stated(rows, responses, traces)
     if found is None or not found.trace.is_equality:
         found = _implied(rows, layout) or found
-    return found or _weighted(rows, responses, layout) or unbounded
+    found = found or _weighted(rows, responses, layout) or unbounded
+    # A trace of zero would end the solve at Z = 0, with the plain variables still to be found.
+    return unbounded if layout.plain_count and not found.trace.bound else found
 
 
 def _stated(
@@ -157,7 +161,10 @@ def _implied(rows: Rows, layout: Layout) -> FoundTrace | None:
     # Where the diagonal is fixed in uneven units, the trace in those units is implied as well.
     weights, never = np.where(usable, 1, _SAME**0.5), np.zeros(len(usable), bool)
     given = equilibration.Rows(np.abs(rows.offset), rows.lengths, weights, ~usable, never)
-    in_units = equilibration.weighted(Trace(), equilibration.fitted_units(rows.operator, given)[0])
+    units, _ = equilibration.fitted_units(
+        rows.operator.coefficients(private_rng()), layout.n, given
+    )
+    in_units = equilibration.weighted(Trace(), units)
     return (in_units.root is not None and combined(in_units)) or plain
 
 

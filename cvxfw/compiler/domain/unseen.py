@@ -12,12 +12,10 @@ import numpy as np
 from cvxfw.arrays import Array, dagger, private_rng
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.lowering import lower
-from cvxfw.compiler.affine.placement import Layout, Placement, Read, Scattered, corner_layout
+from cvxfw.compiler.affine.placement import Layout, Plain, corner_layout
 from cvxfw.compiler.domain.cone import Cone
 from cvxfw.compiler.rounding import SUSPECT, responds
-from cvxfw.operators.base import Operator
-from cvxfw.operators.partition import Partition
-from cvxfw.reductions.blocks import BlockDiagonal
+from cvxfw.operators.plain import PlainMap
 
 
 def sees_free_direction(form: Form, cone: Cone) -> bool:
@@ -34,78 +32,51 @@ def sees_free_direction(form: Form, cone: Cone) -> bool:
     return responds(rows, np.array([cone.free[own.id] for own in variables]), private_rng())
 
 
-def seen_places(operator: Operator, layout: Layout) -> Array | None:
-    """For each row of the arrow, the row that stands for it, negated if the two are opposite.
+def seen_directions(plain: PlainMap, layout: Layout) -> tuple[Array, Array] | None:
+    """For each plain number, the index of the one that stands for it, and a sign.
 
-    A number that no row reads gets 0. The result is None if all numbers stand for themselves.
+    The sign is 0 if no row reads the number. The result is None if all stand for themselves.
     """
-    if not (layout.partition and layout.partition.plain):
+    if not plain.count:
         return None
-    rng, arrow = private_rng(), layout.partition.arrow
-    anchor = np.eye(layout.n, 1, dtype=complex if layout.is_complex else float)
-    gradient = operator.times(rng.standard_normal(operator.size))(anchor)[:arrow, 0].real
-    places = np.where(gradient != 0, np.arange(arrow), 0)
-    first, second, signs = _mirrored_pairs(layout)
-    gaps = np.abs(gradient[first] - signs * gradient[second])
+    rng = private_rng()
+    gradient = plain.backward(rng.standard_normal(plain.size))
+    places, signs = np.arange(plain.count), 1 * (gradient != 0)
+    first, second, mirror = _mirrored_pairs(layout)
+    gaps = np.abs(gradient[first] - mirror * gradient[second])
     if (is_tied := gaps < SUSPECT * np.abs(gradient[first])).any():
-        first, second, signs = first[is_tied], second[is_tied], signs[is_tied]
-        skew, prepared = 0 * anchor, operator.prepare(anchor)
-        skew[first, 0] = rng.standard_normal(len(first))
-        skew[second, 0] = -signs * skew[first, 0]
-        if not responds(lambda move: operator.pair(prepared, operator.prepare(move)), skew, rng):
-            places[second] = signs * first
-    is_empty = not (places.any() or layout.partition.orders)
-    return None if is_empty or np.array_equal(places, np.arange(arrow)) else places
+        first, second, mirror = first[is_tied], second[is_tied], mirror[is_tied]
+        skew = np.zeros(plain.count)
+        skew[first] = rng.standard_normal(len(first))
+        skew[second] = -mirror * skew[first]
+        if not responds(plain.forward, skew, rng):
+            places[second], signs[second] = first, mirror
+    is_same = signs.all() and np.array_equal(places, np.arange(plain.count))
+    return None if is_same or not (signs.any() or layout.n) else (places, signs)
 
 
 def _mirrored_pairs(layout: Layout) -> Array:
-    """The rows of the arrow that a self-adjoint matrix would tie, and the signs of the ties."""
+    """The plain numbers that a self-adjoint matrix would tie, and the signs of the ties."""
     pairs = [np.zeros((3, 0), int)]
-    for placement in layout.placements.values():
+    for placement in layout.plain.values():
         shape = placement.variable.shape
-        if not isinstance(placement, Scattered) or len(shape) < 2 or shape[-1] != shape[-2]:
-            continue
-        for read in (own for own in placement.reads if _is_in_arrow(own, layout)):
-            own = read.cols.reshape(shape)
-            is_pair = (own > 0) & (own < own.mT)
-            signs = np.full(is_pair.sum(), -1 if np.iscomplexobj(read.coefs) else 1)
+        for index, coefs in placement.parts if len(shape) > 1 and shape[-1] == shape[-2] else ():
+            own, is_read = index.reshape(shape), coefs.reshape(shape) != 0
+            is_pair = is_read & is_read.mT & (own < own.mT)
+            signs = np.full(is_pair.sum(), -1 if np.iscomplexobj(coefs) else 1)
             pairs.append(np.array([own[is_pair], own.mT[is_pair], signs]))
     return np.hstack(pairs)
 
 
-def _is_in_arrow(read: Read, layout: Layout) -> bool:
-    return bool(layout.partition and read.rows[0] < layout.partition.arrow)
-
-
-def narrowed(cone: Cone, places: Array) -> Cone:
-    """The cone with an arrow of those rows alone that stand for some number."""
-    layout = cone.layout
-    assert layout.partition is not None and isinstance(cone.coning, BlockDiagonal)
-    kept, rows = np.unique(np.abs(places), return_inverse=True)
-    partition = Partition(len(kept) - 1, layout.partition.orders)
-    by = partition.arrow - layout.partition.arrow
-
-    def moved(span: slice) -> slice:
-        return slice(span.start + by, span.stop + by)
-
-    def placed(own: Placement | Scattered) -> Placement | Scattered:
-        if isinstance(own, Placement):
-            parts = (part._replace(row=part.row + by, col=part.col + by) for part in own.parts)
-            return Placement(own.variable, tuple(parts))
-        reads = (
-            read._replace(cols=rows[read.cols], coefs=read.coefs * np.sign(places[read.cols]))
-            if _is_in_arrow(read, layout)
-            else read._replace(rows=read.rows + by, cols=read.cols + by)
-            for read in own.reads
+def narrowed(cone: Cone, places: Array, signs: Array) -> Cone:
+    """The cone with those plain numbers alone that stand for some number."""
+    kept, renumbered = np.unique(places[signs != 0]), np.zeros(len(places), int)
+    renumbered[kept] = np.arange(len(kept))
+    plain = {
+        key: Plain(
+            own.variable,
+            tuple((renumbered[places[index]], coefs * signs[index]) for index, coefs in own.parts),
         )
-        return Scattered(own.variable, tuple(reads))
-
-    narrow = replace(
-        layout,
-        n=partition.n,
-        placements={key: placed(own) for key, own in layout.placements.items()},
-        lifts={key: moved(span) for key, span in layout.lifts.items()},
-        partition=None if not partition.plain and len(partition.orders) == 1 else partition,
-    )
-    coning = BlockDiagonal(tuple((moved(span), lift) for span, lift in cone.coning.lifts))
-    return replace(cone, layout=narrow, coning=coning)
+        for key, own in cone.layout.plain.items()
+    }
+    return replace(cone, layout=replace(cone.layout, plain=plain, plain_count=len(kept)))

@@ -1,4 +1,4 @@
-"""Stacks the affine arguments of all terms into one operator."""
+"""Stacks the affine arguments of all terms into one linear map."""
 
 from dataclasses import dataclass, field
 
@@ -10,8 +10,8 @@ from cvxfw.arrays import Array
 from cvxfw.compiler.affine.builder import FormBuilder, leaves
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.indexing import reduction_index
-from cvxfw.compiler.affine.lowering import lower
 from cvxfw.compiler.affine.placement import Layout
+from cvxfw.compiler.affine.plain import linear_map
 from cvxfw.compiler.affine.selection import Selection, is_increasing, picked
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.limits import check_size
@@ -66,7 +66,7 @@ class Guard:
 class Arguments:
     """The rows, in order: separable terms by loss, spectral, closed and composite terms, kinks.
 
-    Row k of `operator` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
+    Row k of `rows` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
     separable terms move or are left out, so that all later ones are `skipped` rows earlier.
     """
 
@@ -84,7 +84,7 @@ class Arguments:
         self.order: Array | None
         self.order, form = self._sorted(layout) or self._without_unread()
         self.skipped = 0 if self.order is None else self.form.size - len(self.order)
-        self.operator = lower(form, layout)
+        self.rows = linear_map(form, layout)
 
     def _add_summands(self, summands: list[Summand]) -> slice:
         first = self.form.size

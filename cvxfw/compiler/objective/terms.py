@@ -10,6 +10,7 @@ from cvxfw.arrays import Array
 from cvxfw.compiler.affine.builder import FormBuilder
 from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.lowering import lower_functional
+from cvxfw.compiler.affine.plain import lower_plain
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.affine.selection import Selection, picked
 from cvxfw.compiler.constants import Constants
@@ -27,7 +28,8 @@ from cvxfw.model.projections import Dualized
 from cvxfw.model.requirements import Requirement
 from cvxfw.model.spectral import SpectralSum
 from cvxfw.model.terms import Separable, Smooth, Spectral
-from cvxfw.operators.base import Operator
+from cvxfw.operators.combined import Combined
+from cvxfw.operators.plain import LinearMap
 
 #: An argument that leaves its domain by this share of its own size is still inside it.
 _INSIDE = 1e-9
@@ -36,13 +38,13 @@ _INSIDE = 1e-9
 @dataclass(frozen=True)
 class _Root:
     form: Form
-    linear: Operator
+    linear: LinearMap
     plan: Plan
     constant: float
 
 
 class CompiledObjective:
-    """The function to minimise: `constant` + Σ terms + Σ kinks, on the rows of `operators`."""
+    """The function to minimise: `constant` + Σ terms + Σ kinks, on the rows of `maps`."""
 
     def __init__(
         self,
@@ -64,9 +66,9 @@ class CompiledObjective:
             (cone, plan.structure()),
             lambda: Arguments(plan, cone.layout, constants),
         )
-        self.operators = [root.linear, arguments.operator]
+        self.maps = [root.linear, arguments.rows]
         self._first_row = root.linear.size
-        if np.any(shifted := cone.coning.offset(arguments.operator)):
+        if np.any(shifted := cone.coning.offset(arguments.rows.operator)):
             shifted = self._in_form_order(np.asarray(shifted))
         self._offset = arguments.form.offset(constants, shifted)
         self.terms: list[Smooth] = [Separable(Identity(), np.ones(1), None)] * root.linear.size
@@ -102,7 +104,7 @@ class CompiledObjective:
         return violated
 
     def _by_form_row(self, vector: Array) -> Array:
-        return self._in_form_order(vector[self._first_row :][: self._arguments.operator.size])
+        return self._in_form_order(vector[self._first_row :][: self._arguments.rows.size])
 
     def _in_form_order(self, own: Array) -> Array:
         arguments = self._arguments
@@ -177,10 +179,10 @@ class CompiledObjective:
         return Requirement(rows, offset, n, n is not None and guard.argument.is_complex())
 
     def _kinks(self, plan: Plan) -> Iterator[Dualized]:
-        arguments, operator = self._arguments, self._arguments.operator
+        arguments = self._arguments
         if not plan.kinks:
             return
-        lengths = np.sqrt(operator.squared_row_norms(np.ones(operator.n)))
+        lengths = arguments.rows.lengths()
         spans = iter(arguments.kinks)
 
         def joined(kinks: list[tuple[cp.Expression, Array]]) -> tuple[Array, Array, Array, Array]:
@@ -209,8 +211,11 @@ def _root(
     builder.add(expression, is_complex=False, sign=sign)
     form, plan = builder.form, Plan()
     leaves, form.leaves = form.leaves, []
-    linear = lower_functional(form, cone.layout)
-    constant = float(form.offset(constants, float(np.sum(cone.coning.offset(linear))))[0])
+    layout = cone.layout
+    linear = LinearMap(operator := lower_functional(form, layout), lower_plain(form, layout))
+    constant = float(form.offset(constants, float(np.sum(cone.coning.offset(operator))))[0])
+    if isinstance(operator, Combined) and not operator.blocks and linear.plain.is_zero:
+        linear = LinearMap.zero(layout.n, 0, layout.plain_count)
     readings: dict[int, list[Selection]] = {key: [] for key in atoms.atoms}
     for node, selection in leaves:
         readings[id(node)].append(selection)

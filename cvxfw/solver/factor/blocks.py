@@ -19,7 +19,7 @@ class BlockPreconditioner:
     def __init__(self, point: Point, partition: Partition, row_sums: Array) -> None:
         probe = gaussian(private_rng(), (partition.n, 1), point.objective.is_complex)
         pulled, pairs = shifted_product(point)(probe), [(rows, rows) for rows in partition.groups]
-        if partition.plain:
+        if partition.arrow:
             anchor, others = np.zeros((1, 1), int), np.arange(1, partition.arrow)[None]
             pairs, pulled[: partition.arrow] = [*pairs, (anchor, others), (others, anchor)], 0
         self._parts = []

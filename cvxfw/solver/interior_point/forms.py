@@ -34,7 +34,7 @@ _MATRICES = 40
 
 def least_step_cost(model: Model) -> float:
     """From the model's sizes alone, and never far above the truth. Infinite if it cannot fit."""
-    table, order = model.operator.table_size(), least_order(model)
+    table, order = model.operator.table_size() + model.plain.table_size(), least_order(model)
     squares = sum((1 + is_complex) * n**2 for n, is_complex in _semidefinite_cones(model))
     if max(_TABLE_ROOM * table, 3.0 * order**2, _MATRICES * squares) > MOST_NUMBERS:
         return np.inf
@@ -43,7 +43,7 @@ def least_step_cost(model: Model) -> float:
 
 def least_order(model: Model) -> int:
     """Of the Newton system, if half the equalities repeat or else all can be eliminated."""
-    orders, plain = np.array(model.partition.orders), model.partition.plain
+    orders, plain = np.array(model.partition.orders), model.plain.count
     unknowns = plain + int((orders**2 if model.is_complex else orders * (orders + 1) // 2).sum())
     equalities = sum(int((p.floor < 0).sum()) for p in model.dualized if isinstance(p, Linear))
     rows = sum(term.size for term in model.terms if not term.is_linear)

@@ -19,6 +19,7 @@ from cvxfw.arrays import Array, Matrix
 from cvxfw.model.conic import Conic
 from cvxfw.model.limits import Limit
 from cvxfw.model.model import Model
+from cvxfw.model.primal import Primal
 from cvxfw.model.terms import Smooth
 from cvxfw.solver.interior_point.packing import Packing, packing
 from cvxfw.solver.interior_point.products import Groups, fastest
@@ -160,26 +161,23 @@ class ConeProgram:
             z += stack.rows.of_factor(factor)
         return z
 
-    def joined(self, factors: list[Array], plain: Array) -> Array:
-        """The model's factor of X."""
-        partition, width = self.model.partition, max([1, *(own.shape[-1] for own in factors)])
+    def joined(self, factors: list[Array], plain: Array) -> Primal:
+        """The model's unknowns."""
+        width = max([1, *(own.shape[-1] for own in factors)])
         whole = np.zeros((self.model.n, width), self.model.smooth.dtype)
         for stack, factor in zip(self.stacks, factors, strict=True):
             whole[stack.indices, : factor.shape[-1]] = stack.rows.expanded(factor)
-        if not partition.plain:
-            return whole
-        groups = [whole[rows] for rows in partition.groups]
-        return partition.joined(plain[: partition.plain], groups).astype(whole.dtype, copy=False)
+        return Primal(whole, plain[: self.model.plain.count])
 
 
 def cone_program(
-    model: Model, start: Array, orders: tuple[int, ...], units: Array, sizes: Array
+    model: Model, start: Primal, orders: tuple[int, ...], units: Array, sizes: Array
 ) -> ConeProgram:
-    """Each block of the factor `start` has as many columns as its face has dimensions, `orders`.
+    """Each block of the factor of `start` has as many columns as its face has dimensions, `orders`.
 
-    `units` are the natural sizes of the factor's rows, and `sizes` those of the terms of z.
+    `units` are the natural sizes of the plain variables, and `sizes` those of the terms of z.
     """
-    partition, trace, size = model.partition, model.trace, model.operator.size
+    trace, size = model.trace, model.operator.size
     offset = np.concatenate([np.zeros(model.smooth.size), *(p.offset for p in model.dualized)])
     placed = [(part.conic(), rows.start, False) for part, rows in model.parts]
     placed += _domains(model, start)
@@ -187,24 +185,24 @@ def cone_program(
         row, one = np.zeros(1, int), np.ones(1, int)
         equality = Conic(row[:0], one[:0], equalities=row)
         placed.append((equality if trace.is_equality else Conic(row, -one, one), size, False))
-        offset, sizes = np.append(offset, -trace.bound), np.append(sizes, trace.of(start))
+        offset, sizes = np.append(offset, -trace.bound), np.append(sizes, trace.of(start.factor))
     added = [
         np.full(conic.shared.shape[1], (sizes + np.abs(offset))[conic.members + first].max() or 1.0)
         for conic, first, _ in placed
         if conic.shared is not None
     ]
-    plain_sizes = np.concatenate([units[1 : partition.arrow] * units[0], *added])
-    count = len(plain_sizes) - partition.plain
+    plain_sizes = np.concatenate([units, *added])
+    count = len(plain_sizes) - len(units)
     cones = _cone_rows(model, placed, offset, count)
     equal = np.concatenate([np.zeros(0, int), *(conic.equalities + at for conic, at, _ in placed)])
     is_zero = np.zeros(len(offset), bool)
     is_zero[equal] = offset[equal] == 0
-    stacks, plain = tabulated(model, start, orders, is_zero, count)
+    stacks, plain = tabulated(model, start.factor, orders, is_zero, count)
     return ConeProgram(
         model,
         stacks,
         plain,
-        np.concatenate([partition.plain_values(start), np.zeros(count)]),
+        np.concatenate([start.plain, np.zeros(count)]),
         plain_sizes,
         np.concatenate([offset, np.zeros(count)]),
         np.concatenate([sizes, *added]),
@@ -213,7 +211,7 @@ def cone_program(
     )
 
 
-def _domains(model: Model, start: Array) -> list[tuple[Conic, int, bool]]:
+def _domains(model: Model, start: Primal) -> list[tuple[Conic, int, bool]]:
     """The domains of atoms as cones. Without a barrier, the steps would stick at their edge."""
     barriers = [rows for term, rows in model.term_rows if term.is_barrier]
     needed = [own for own in model.requirements if own.rows not in barriers]

@@ -50,8 +50,10 @@ def tabulated(
     partition, first_added, size = model.partition, len(is_zero), len(is_zero) + added
     table, outer = _rank_one_apart(model)
     found, stacks = _upper_triangles(model, table), []
+    plain = _plain_coefficients(model, first_added, added)
+    reads_plain = np.diff(plain.indptr[: first_added + 1]) > 0
     is_complex = model.is_complex and (
-        start.imag.any() or bool(outer) or _needs_complex(found, is_zero)
+        start.imag.any() or bool(outer) or _needs_complex(found, is_zero & ~reads_plain)
     )
     start = start if is_complex else start.real
     alike: dict[tuple[int, int, int], list[int]] = {}
@@ -70,13 +72,16 @@ def tabulated(
             rows = replace(rows, basis=factors)
             factors = np.tile(np.eye(order, dtype=own.dtype), (len(firsts), 1, 1))
         stacks.append(Stack(indices, rows, factors))
-    read, new = (found.i == 0) & (found.j > 0) & (found.j < partition.arrow), np.arange(added)
-    where = (
-        np.concatenate([found.rows[read], first_added + new]),
-        np.concatenate([found.j[read] - 1, partition.plain + new]),
-    )
-    data = np.concatenate([2 * found.values[read].real, np.ones(added)])
-    return stacks, sp.csr_array((data, where), (size, partition.plain + added))
+    return stacks, plain
+
+
+def _plain_coefficients(model: Model, first_added: int, added: int) -> sp.csr_array:
+    """F, and from the row `first_added` on an identity for the `added` variables."""
+    count, new = model.plain.count, np.arange(added)
+    own = Table.of(model.plain.as_matrix())
+    where = np.append(own.rows, first_added + new), np.append(own.positions, count + new)
+    data = np.append(own.values, np.ones(added))
+    return sp.csr_array((data, where), (first_added + added, count + added))
 
 
 def _rank_one_apart(

@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from cvxfw.arrays import Array, norm
+from cvxfw.model.primal import Primal
 from cvxfw.solver.interior_point.cones import Semidefinite
 from cvxfw.solver.interior_point.dense_form import DenseForm
 from cvxfw.solver.interior_point.directions import Direction, Directions, Residuals
@@ -70,7 +71,7 @@ _LARGEST_FACTOR = 1e75
 class Iterate:
     """`slope` has g's gradient at the model's measurements z, and then the multipliers."""
 
-    factor: Array
+    primal: Primal
     z: Array
     value: float
     slope: Array
@@ -94,7 +95,8 @@ def iterates(program: ConeProgram, form: Form) -> Iterator[Iterate]:
         if short >= TUNING.patience or not method.is_finite:
             return
         point = method.iterate()
-        if not np.abs(point.factor).max() < _LARGEST_FACTOR:
+        largest = np.abs(point.primal.factor).max(initial=0.0)
+        if not max(largest, norm(point.primal.plain) ** 0.5) < _LARGEST_FACTOR:
             return
         yield point
 
@@ -125,9 +127,9 @@ class _Method:
             domains = ((program.cones.is_domain * self._cones.dual) @ self._conic)[:size]
             slope = slope + domains
         trace = float(self._slope[size]) if program.model.trace.is_stated else 0.0
-        factor = program.joined(self._factors, self._plain)
+        primal = program.joined(self._factors, self._plain)
         return Iterate(
-            factor, self._z[:size], self.value, slope, trace, self.gap, self._tau, domains
+            primal, self._z[:size], self.value, slope, trace, self.gap, self._tau, domains
         )
 
     def step(self) -> float:

@@ -1,0 +1,22 @@
+"""A value of the model's unknowns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxfw.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Primal:
+    """The PSD matrix X = Y Yᴴ, for Y the `factor`, and the vector u of `plain` variables."""
+
+    factor: Array
+    plain: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.factor).all() and np.isfinite(self.plain).all())
+
+    def with_factor(self, factor: Array) -> "Primal":
+        return Primal(factor, self.plain)
