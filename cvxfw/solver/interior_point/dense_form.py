@@ -34,7 +34,7 @@ class DenseForm(Form):
         for rows, own in program.cones.semidefinite:
             self.cost += unknowns * (rows.stop - rows.start) / own.size * congruence_cost(own)
         for term, _, _ in program.curved_terms:
-            self.cost += unknowns * _TRACED_COST * (not term.has_exact_hessian)
+            self.cost += min(unknowns, term.size) * _TRACED_COST * (not term.has_exact_hessian)
         factorised = (soft + equal * bool(soft)) * unknowns**2 + unknowns * equal**2
         self.cost += _QR_SLOWER * factorised + _PASSES * PASS_COST * (size + soft) * unknowns
         self.numbers = float(size * sum(own.entries.shape[1] for own in stacks))

@@ -156,9 +156,12 @@ class _Method:
         guess = directions.guess
         reached = self._longest(guess, 1.0)
         # A point that nears the boundary before g's gradient has settled can no longer move.
-        centring = max((1 - reached) ** 3, min(self._departure, 1.0))
+        usual = (1 - reached) ** 3
+        centring = max(usual, min(self._departure, 1.0))
         trust = min(reached / TUNING.trusted_guess, 1.0)
-        move = directions.corrected(centring, mu, guess, trust, trust == 1)
+        # A step that follows less of the guess has less of its second-order error to correct.
+        followed = (1 - centring) / (1 - usual) if centring > usual else 1.0
+        move = directions.corrected(centring, mu, guess, followed * trust, trust == 1)
         least, most = TUNING.to_boundary
         share = least + reached * (most - least)
         length = self._longest(move, share)
