@@ -74,6 +74,40 @@ def quad_over_lin(weights: Array, both: Array, groups: Array, divisors: Array) -
     return float(own @ (x * ratios)), slope, hessian
 
 
+def rel_entr(weights: Array, both: Array, index: tuple[Array, Array], is_kl: bool) -> Derivatives:
+    """x log(x / y), and y − x more if it `is_kl`, for the x and y that `index` picks from both."""
+    x, y = (np.where(both[own] > 0, both[own], np.nan) for own in index)
+    logs, ratios, size = np.log(x) - np.log(y), x / y, len(both)
+
+    def gathered(by_x: Array, by_y: Array) -> Array:
+        result = np.zeros((*by_x.shape[:-1], size))
+        for own, part in zip(index, (by_x, by_y), strict=True):
+            np.add.at(result.T, own, (weights * part).T)
+        return result
+
+    def hessian(change: Array) -> Array:
+        relative = change[..., index[0]] / x - change[..., index[1]] / y
+        return gathered(relative, -ratios * relative)
+
+    value = float(weights @ (x * logs + is_kl * (y - x)))
+    return value, gathered(logs + (1 - is_kl), is_kl - ratios), hessian
+
+
+def geo_mean(weights: Array, flat: Array, positions: Array, powers: Array) -> Derivatives:
+    """Mean j is Π_k flat[positions[k, j]] ^ powers[k]. Each entry has one position."""
+    x = np.where(flat > 0, flat, np.nan)[positions]
+    means = weights * np.exp(powers @ np.log(x))
+    rates, slope = means * powers[:, None] / x, np.empty(len(flat))
+    slope[positions] = rates
+
+    def hessian(change: Array) -> Array:
+        relative, result = change[..., positions] / x, np.empty(change.shape)
+        result[..., positions] = rates * ((powers @ relative)[..., None, :] - relative)
+        return result
+
+    return float(means.sum()), slope, hessian
+
+
 def quad_form(weights: Array, x: Array, matrix: Matrix, is_complex: bool) -> Derivatives:
     def hessian(change: Array) -> Array:
         moves = unpack(change, (-1, matrix.shape[0]), is_complex).T

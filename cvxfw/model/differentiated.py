@@ -101,13 +101,7 @@ class Composite(Differentiated):
         return _by_rows(lambda change: np.nan_to_num(product(change), posinf=0, neginf=0))
 
     def root(self, z: Array, changes: Array, reach: float) -> Array:
-        if self._has_eigenvectors:
-            return super().root(z, changes, reach)
-        # Each product with the Hessian is traced, so it is taken with the fewer of the two sets.
-        is_read = changes.any(axis=0)
-        if is_read.sum() >= len(changes):
-            return Smooth.root(self, z, changes, reach)
-        return Smooth.root(self, z, np.eye(self.size)[is_read], reach) @ changes[:, is_read].T
+        return (Differentiated if self._has_eigenvectors else Smooth).root(self, z, changes, reach)
 
     def sides(self) -> Array:
         return np.abs(self._offset)

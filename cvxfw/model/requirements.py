@@ -10,6 +10,9 @@ from cvxfw.model.differentiated import Differentiated
 from cvxfw.model.spectral import solver
 from cvxfw.model.terms import Smooth
 
+#: A matrix whose eigenvalues are above this share of its terms is definite beyond rounding error.
+_INSIDE = 1e-10
+
 
 @dataclass(frozen=True)
 class Requirement:
@@ -33,6 +36,17 @@ class Requirement:
         matrix = hermitian_part(unpack(x, (self.n, self.n), self.is_complex))
         values, vectors = np.linalg.eigh(matrix)
         return pack((vectors * np.minimum(values - margin, 0)) @ dagger(vectors))
+
+    def shift(self, z: Array, sizes: Array) -> Array:
+        """A move of the argument that takes it well inside. `sizes` are those of the rows' terms."""
+        x, own = z[self.rows] + self.offset, sizes[self.rows]
+        if self.n is None:
+            return np.where(x > 0, 0.0, own - x) * (own > 0) * self.mask
+        matrix = hermitian_part(unpack(x, (self.n, self.n), self.is_complex))
+        diagonal = np.abs(unpack(own, matrix.shape, self.is_complex)).max(axis=1)
+        roots = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+        lowest = np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0]
+        return pack(np.diag(roots**2 * (1 - lowest) * (lowest < _INSIDE)).astype(matrix.dtype))
 
     def admissible(self, multipliers: Array) -> Array:
         """The nearest y with ⟨y, argument⟩ ≥ 0 on the whole domain."""

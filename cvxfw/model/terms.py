@@ -80,7 +80,13 @@ class Smooth(Term):
 
         z may move by `reach` times a change without coming near the edge of the cone.
         """
-        return gram_root(changes @ self.hessian(z)(changes).T)
+        hessian, read = self.hessian(z), np.flatnonzero(changes.any(axis=0))
+        if len(read) >= len(changes):
+            return gram_root(changes @ hessian(changes).T)
+        # With fewer rows than changes, the root of H itself takes fewer products.
+        units = np.equal.outer(read, np.arange(self.size)).astype(float)
+        root = gram_root(hessian(units)[:, read]) if len(read) else np.zeros((0, 0))
+        return root @ changes[:, read].T
 
     def sides(self) -> Array:
         """The size that each row's constant gives it, or zero."""

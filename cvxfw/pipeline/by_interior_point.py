@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxfw.arrays import dagger
+from cvxfw.arrays import Array, dagger
 from cvxfw.certificate.infeasibility import constant_less_margin
 from cvxfw.certificate.sizes import Sizes, rounding_of_sum
 from cvxfw.certificate.tolerance import Tolerances
@@ -19,7 +19,7 @@ from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step
 from cvxfw.solver.interior_point.forms import cheapest_form, cones_cost
 from cvxfw.solver.interior_point.newton import Form
-from cvxfw.solver.interior_point.program import ConeProgram, cone_program
+from cvxfw.solver.interior_point.program import ConeProgram, Start, cone_program
 from cvxfw.solver.interior_point.steps import Iterate, iterates
 from cvxfw.solver.settings import Figures
 
@@ -47,8 +47,8 @@ class ProposalTuning:
     #: it is `least_tau`. Rounding has then left nothing of the finite part.
     tau_step: float = 1e-4
     least_tau: float = 1e-24
-    #: Multiples of the natural X that are tried as a start, alone and then added to a known point.
-    multiples: tuple[float, ...] = (1, 1e1, 1e-1, 1e3, 1e-3, 1e6, 1e-6, 1e-9, 1e-12)
+    #: Multiples of the natural X that are added to a point of Algorithm 1, to give it full rank.
+    multiples: tuple[float, ...] = (1, 1e-1, 1e-3, 1e-6, 1e-9, 1e-12)
 
 
 TUNING = ProposalTuning()
@@ -61,7 +61,7 @@ class InteriorPoint:
     """The method, set up for one model and one `start`."""
 
     frame: Frame
-    start: Primal
+    start: Start
     program: ConeProgram
     form: Form
 
@@ -75,7 +75,7 @@ class InteriorPoint:
         return USUAL_STEPS * (cones_cost(self.frame.model) + self.form.cost)
 
 
-def prepared(frame: Frame, start: Primal) -> InteriorPoint | None:
+def prepared(frame: Frame, start: Start) -> InteriorPoint | None:
     """`start` is from `interior_start`. None if the method does not fit in memory."""
     orders, scaling = frame.reduced.partition.orders, frame.scaling
     program = cone_program(frame.model, start, orders, scaling.plain_units, scaling.sizes)
@@ -92,7 +92,7 @@ def by_interior_point(
     if form.equalities.contradiction.any():
         weights = np.zeros(len(program.offset))
         weights[program.equal] = form.equalities.contradiction
-        yield frame.farkas(weights[model.constraint_rows], model.measure(start))
+        yield frame.farkas(weights[model.constraint_rows], start.measure(model))
     last, best, first_gap, next_tau = None, None, None, TUNING.tau_step
     passed: list[Iterate] = []
     for point in iterates(program, form):
@@ -143,32 +143,49 @@ def _earlier(frame: Frame, passed: list[Iterate]) -> Iterator[Candidate]:
         yield _candidate(frame, point, point.primal)
 
 
-def interior_start(frame: Frame, inside: Primal | None = None) -> Primal | None:
-    """A point whose X has full rank on the face, and at which the objective is finite; or None.
+def interior_start(frame: Frame, inside: Primal | None = None) -> Start | None:
+    """A start whose X has full rank on the face, and at which the objective is finite; or None.
 
     It has the natural size if that will do. `inside` is a point at which the objective is finite.
     """
-    model, reduced, partition = frame.model, frame.reduced, frame.reduced.partition
+    model = frame.model
     if frame.is_point:
         return None
     natural = frame.congruence.contract(frame.scaling.units[:, None] * model.partition.identities())
-    if model.terms and not model.trace.is_equality and reduced.n:
+    if model.terms and not model.trace.is_equality and frame.reduced.n:
         # A tiny constant, as in X >> 1e-10 I, misleads the units. The objective may know better.
-        z = reduced.operator.of_factor(natural)
-        natural *= max(reduced.smooth.best_multiple(z, frame.is_late), 1) ** 0.5
-    zero = Primal(natural[:, :0], np.zeros(model.plain.count))
-    for base in [zero, *([] if inside is None else [frame.contract(inside)])]:
-        for multiple in TUNING.multiples:
-            wide = np.hstack([base.factor, multiple**0.5 * natural]).astype(model.smooth.dtype)
-            triangles = (np.linalg.qr(wide[rows].conj().mT, "r") for rows in partition.groups)
-            factor = partition.joined([np.asarray(own).conj().mT for own in triangles])
-            # Beside plain variables, Algorithm 1 may have found its point with another trace.
-            if base is zero or not model.plain.count:
-                factor = reduced.trace.enforced(factor)
-            start = base.with_factor(factor.astype(model.smooth.dtype, copy=False))
-            if reduced.objective.evaluate(reduced.measure(start))[0] < np.inf:
-                return frame.expand(start)
-    return None
+        z = frame.reduced.operator.of_factor(natural)
+        natural *= max(model.smooth.best_multiple(z, frame.is_late), 1) ** 0.5
+    starts = _starts(frame, natural, inside)
+    return next(
+        (own for own in starts if model.objective.evaluate(own.measure(model))[0] < np.inf), None
+    )
+
+
+def _starts(frame: Frame, natural: Array, inside: Primal | None) -> Iterator[Start]:
+    """`natural` is a square factor of each block on the face."""
+    model, partition = frame.model, frame.reduced.partition
+
+    def blockwise(wide: Array) -> Array:
+        triangles = (np.linalg.qr(wide[rows].conj().mT, "r") for rows in partition.groups)
+        factor = partition.joined([np.asarray(own).conj().mT for own in triangles])
+        return factor.astype(model.smooth.dtype, copy=False)
+
+    factor = frame.reduced.trace.enforced(blockwise(natural))
+    yield Start(first := frame.expand(Primal(factor, np.zeros(model.plain.count))))
+    if inside is None:
+        z, shift = model.measure(first), np.zeros(model.operator.size)
+        sizes = model.row_sizes(Primal(first.factor, frame.scaling.plain_units))
+        for requirement in model.requirements:
+            shift[requirement.rows] = requirement.shift(z, sizes)
+        yield Start(first, shift)
+        return
+    base = frame.contract(inside)
+    for multiple in TUNING.multiples:
+        factor = blockwise(np.hstack([base.factor, multiple**0.5 * natural]))
+        # Beside plain variables, Algorithm 1 may have found its point with another trace.
+        factor = factor if model.plain.count else frame.reduced.trace.enforced(factor)
+        yield Start(frame.expand(base.with_factor(factor)))
 
 
 def _value(model: Model, point: Iterate) -> float:
@@ -177,7 +194,7 @@ def _value(model: Model, point: Iterate) -> float:
 
 
 def _refutations(
-    frame: Frame, start: Primal, point: Iterate, tolerances: Tolerances
+    frame: Frame, start: Start, point: Iterate, tolerances: Tolerances
 ) -> Iterator[Proposal]:
     """What an iterate that has run far off may prove: infeasibility, or else unboundedness."""
     if frame.model.constraints and _contradiction(frame, point) > 0:
@@ -195,7 +212,7 @@ def _contradiction(frame: Frame, point: Iterate) -> float:
 
 
 def _from_feasible_points(
-    frame: Frame, start: Primal, ray: Primal, tolerances: Tolerances
+    frame: Frame, start: Start, ray: Primal, tolerances: Tolerances
 ) -> Iterator[Proposal]:
     """The objective only pulls away from feasible points, so they are sought without it."""
     if (method := prepared(frame.aimless(), start)) is None:

@@ -157,7 +157,7 @@ class _Hearing:
             return Solution(stop, nothing, self._refutation, self._choice)
         if self._unjudged is not None:
             self._enter(self._unjudged.candidate(), is_late)
-        if (best := self._ledger.best) is None:
+        if (best := self._ledger.best) is None or best.verdict.value == np.inf:
             cut_short = " The search ended at time_limit, so more time may help too."
             raise UnsupportedProblemError(
                 "The objective is not finite at any matrix that was found in the feasible set. "

@@ -61,7 +61,7 @@ class Strategy:
                 yield from _within(_while_finite(Search(polish)), budget)
         yield from proposals
         self.stop = search.stop
-        return search.has_started or method is not None
+        return search.has_started or (method is not None and method.start.shift is None)
 
     def _until_dearer(
         self, proposals: Iterator[Proposal], plan: Plan

@@ -62,6 +62,18 @@ def _unary(function: Callable[..., Traced], domain: Domain | None = None) -> Rul
     return lambda node, _: Rule(function, node.args, {0: domain} if domain else {})
 
 
+def _relative_entropy(node: cp.Expression, _: Constants) -> Rule:
+    is_kl, (x, y) = type(node) is cp.kl_div, node.args
+
+    def closed_form() -> ClosedForm:
+        first, second = np.arange(x.size).reshape(x.shape), np.arange(y.size).reshape(y.shape)
+        first, second = (own.ravel() for own in np.broadcast_arrays(first, second + x.size))
+        return partial(closed_forms.rel_entr, index=(first, second), is_kl=is_kl)
+
+    function = functions.kl_div if is_kl else functions.rel_entr
+    return Rule(function, node.args, dict.fromkeys((0, 1), Domain.POSITIVE), closed_form)
+
+
 def _binary(function: Callable[..., Traced], domain: Domain, positions: list[int]) -> RuleMaker:
     return lambda node, _: Rule(function, node.args, dict.fromkeys(positions, domain))
 
@@ -165,12 +177,11 @@ def _geo_mean(node: cp.Expression, _: Constants) -> Rule:
     if len(used) == 1:
         # A stock solve takes the mean of one number as that number, of either sign.
         return Rule(losses.Identity(), [cp.vec(arg, order="C")[used[0]]])
+    if arg.size > used.size:
+        arg, used = cp.vec(arg, order="C")[used.ravel()], np.arange(used.size).reshape(used.shape)
     function = partial(functions.geo_mean, positions=used, weights=weights[weights > 0])
-    if arg.size == used.size:
-        return Rule(function, node.args, {0: Domain.POSITIVE})
-    flat = cp.vec(arg, order="C")[used.ravel()]
-    compact = np.arange(used.size).reshape(used.shape)
-    return Rule(partial(function, positions=compact), [flat], {0: Domain.POSITIVE})
+    form = partial(closed_forms.geo_mean, positions=used, powers=weights[weights > 0])
+    return Rule(function, [arg], {0: Domain.POSITIVE}, lambda: form)
 
 
 def _clipped(function: Callable[..., Traced]) -> RuleMaker:
@@ -197,8 +208,7 @@ SMOOTH_RULES: dict[type, RuleMaker] = {
     Ratios: _ratios,
     QuadForm: _quad_form,
     cp.log_sum_exp: _log_sum_exp,
-    cp.rel_entr: _binary(functions.rel_entr, Domain.POSITIVE, [0, 1]),
-    cp.kl_div: _binary(functions.kl_div, Domain.POSITIVE, [0, 1]),
+    **dict.fromkeys((cp.rel_entr, cp.kl_div), _relative_entropy),
     cp.log_det: _unary(spectral.LOG_DET, Domain.POSITIVE_DEFINITE),
     cp.tr_inv: _unary(spectral.TRACE_INVERSE, Domain.POSITIVE_DEFINITE),
     cp.von_neumann_entr: _unary(spectral.ENTROPY, Domain.POSITIVE_DEFINITE),

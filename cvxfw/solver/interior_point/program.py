@@ -7,6 +7,9 @@ measurements, then a stated trace, then the plain variables that only a cone has
     subject to  (z + offset)[equal] = 0,  s = C z + heads + t[owners] ∈ K.
 
 K is a product of inequalities, second-order cones and PSD cones, in that order.
+
+Each iterate must lie in the domain of g. If the start does not, one more variable θ adds θ times a
+shift to z, which takes it inside. θ starts at 1, and the equality θ = 0 is met like any other.
 """
 
 from dataclasses import dataclass
@@ -170,8 +173,20 @@ class ConeProgram:
         return Primal(whole, plain[: self.model.plain.count])
 
 
+@dataclass(frozen=True)
+class Start:
+    """A point, and the `shift` of z that is needed for the objective to be finite there, if any."""
+
+    primal: Primal
+    shift: Array | None = None
+
+    def measure(self, model: Model) -> Array:
+        z = model.measure(self.primal)
+        return z if self.shift is None else z + self.shift
+
+
 def cone_program(
-    model: Model, start: Primal, orders: tuple[int, ...], units: Array, sizes: Array
+    model: Model, start: Start, orders: tuple[int, ...], units: Array, sizes: Array
 ) -> ConeProgram:
     """Each block of the factor of `start` has as many columns as its face has dimensions, `orders`.
 
@@ -185,24 +200,35 @@ def cone_program(
         row, one = np.zeros(1, int), np.ones(1, int)
         equality = Conic(row[:0], one[:0], equalities=row)
         placed.append((equality if trace.is_equality else Conic(row, -one, one), size, False))
-        offset, sizes = np.append(offset, -trace.bound), np.append(sizes, trace.of(start.factor))
+        offset, sizes = (
+            np.append(offset, -trace.bound),
+            np.append(sizes, trace.of(start.primal.factor)),
+        )
     added = [
         np.full(conic.shared.shape[1], (sizes + np.abs(offset))[conic.members + first].max() or 1.0)
         for conic, first, _ in placed
         if conic.shared is not None
     ]
+    added += [np.ones(1)] * (start.shift is not None)
     plain_sizes = np.concatenate([units, *added])
     count = len(plain_sizes) - len(units)
     cones = _cone_rows(model, placed, offset, count)
     equal = np.concatenate([np.zeros(0, int), *(conic.equalities + at for conic, at, _ in placed)])
     is_zero = np.zeros(len(offset), bool)
     is_zero[equal] = offset[equal] == 0
-    stacks, plain = tabulated(model, start.factor, orders, is_zero, count)
+    stacks, plain = tabulated(model, start.primal.factor, orders, is_zero, count)
+    plain_start = np.append(start.primal.plain, np.zeros(count))
+    if start.shift is not None:
+        rows = np.flatnonzero(start.shift)
+        plain += sp.csr_array(
+            (start.shift[rows], (rows, 0 * rows + len(plain_start) - 1)), plain.shape
+        )
+        plain_start[-1], equal = 1.0, np.append(equal, len(offset) + count - 1)
     return ConeProgram(
         model,
         stacks,
         plain,
-        np.concatenate([start.plain, np.zeros(count)]),
+        plain_start,
         plain_sizes,
         np.concatenate([offset, np.zeros(count)]),
         np.concatenate([sizes, *added]),
@@ -211,11 +237,11 @@ def cone_program(
     )
 
 
-def _domains(model: Model, start: Primal) -> list[tuple[Conic, int, bool]]:
+def _domains(model: Model, start: Start) -> list[tuple[Conic, int, bool]]:
     """The domains of atoms as cones. Without a barrier, the steps would stick at their edge."""
     barriers = [rows for term, rows in model.term_rows if term.is_barrier]
     needed = [own for own in model.requirements if own.rows not in barriers]
-    z = model.measure(start) if needed else np.zeros(0)
+    z = start.measure(model) if needed else np.zeros(0)
     return [(conic, own.rows.start, True) for own in needed if (conic := own.conic(z))]
 
 
