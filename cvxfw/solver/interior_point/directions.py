@@ -12,7 +12,7 @@ A step of length α moves the pair by α / (1 + α dτ) times δ. If the problem
 falls to zero, and the pair grows along a ray or along multipliers that prove infeasibility.
 
 η is the share of the residuals that a full step removes. What curvature and rounding have added
-to the dual residual, the excess, each step sets out to remove whole.
+to the dual residual and to the cones' residual, the excess, each step sets out to remove whole.
 """
 
 from typing import NamedTuple
@@ -36,14 +36,14 @@ class Direction(NamedTuple):
     cones: Array
     tau: float
     kappa: float
-    #: The share of the embedded dual residual that a full step removes.
-    dual_share: float
+    #: The shares of the embedded primal and dual residuals that a full step removes.
+    shares: tuple[float, float]
 
 
 class Residuals(NamedTuple):
     """Of the equations for x and the epigraph variables, the scaled cones and the equalities.
 
-    The first two have two rows: what is left of the first residual, and the excess.
+    The first three have two rows: what is left of the first residual, and the excess.
     """
 
     stationarity: Array
@@ -80,7 +80,7 @@ class Directions:
         self._stiffness = self._gap + kappa - self._pairing(self._along_tau)
         if keeps_tau:
             self._stiffness = np.inf
-        self.guess = self._with_tau(plain, 0.0, -kappa, 1.0)
+        self.guess = self._with_tau(plain, 0.0, -kappa, (1.0, 1.0))
 
     def corrected(
         self, centring: float, mu: float, guess: Direction, trust: float, is_eager: bool
@@ -98,7 +98,7 @@ class Directions:
         dual_share = 1.0 if is_eager else share
         parts = self._solved(share, np.array([dual_share, 1.0]), in_blocks, in_cones)
         rest = share * (self._gap + kappa) + blocks.point @ in_blocks + cones.point @ in_cones
-        return self._with_tau(parts, rest + in_kappa, in_kappa, dual_share)
+        return self._with_tau(parts, rest + in_kappa, in_kappa, (share, dual_share))
 
     def _solved(
         self, share: Array | float, dual_shares: Array, in_blocks: Array, in_cones: Array
@@ -107,8 +107,9 @@ class Directions:
         own, size = self._residuals, self._system.block_size
         right = -dual_shares @ own.stationarity - (1 - share) * self._holding
         right[..., :size] += in_blocks
+        lag = share * own.lag[0] + own.lag[1]
         x, t, y, duals = self._system.solve(
-            right, -dual_shares @ own.underpaid, in_cones - share * own.lag, -share * own.violation
+            right, -dual_shares @ own.underpaid, in_cones - lag, -share * own.violation
         )
         blocks = np.array([x[..., :size], in_blocks - x[..., :size]]).swapaxes(0, -2)
         return [x, t, y, blocks, np.array([in_cones - duals, duals]).swapaxes(0, -2)]
@@ -117,13 +118,13 @@ class Directions:
         """⟨dual residual, δx⟩ − ⟨primal residual, δy⟩."""
         own, (x, t, y, _, cones) = self._residuals, parts
         dual = (own.stationarity @ x + own.underpaid @ t).sum()
-        return float(dual - own.violation @ y + own.lag @ cones[1])
+        return float(dual - own.violation @ y + (own.lag @ cones[1]).sum())
 
     def _with_tau(
-        self, parts: list[Array], rest: float, in_kappa: float, dual_share: float
+        self, parts: list[Array], rest: float, in_kappa: float, shares: tuple[float, float]
     ) -> Direction:
         tau = (self._pairing(parts) + rest) / self._stiffness
         x, t, y, blocks, cones = (
             own + tau * unit for own, unit in zip(parts, self._along_tau, strict=True)
         )
-        return Direction(x, t, y, blocks, cones, tau, in_kappa - self._kappa * tau, dual_share)
+        return Direction(x, t, y, blocks, cones, tau, in_kappa - self._kappa * tau, shares)

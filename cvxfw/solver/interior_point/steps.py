@@ -115,6 +115,9 @@ class _Method:
         self._evaluate()
         #: The dual residual at the start, before its scaling, and the multiple that is left of it.
         self._first, self._embedded = (self._slope, self._blocks.dual, self._underpaid()), 1.0
+        #: What is left of the first residual of the limits, whose curvature adds to theirs.
+        self._limit_rows = [row for _, _, row in program.cones.limits]
+        self._limit_lag = (self._wanted - self._cones.slack)[self._limit_rows]
 
     @property
     def is_finite(self) -> bool:
@@ -220,10 +223,13 @@ class _Method:
             first[own] -= congruence(duals[own], cone.root)
         wanted = self._wanted - self._cones.slack
         wanted[rows.owned] += self._epigraphs[rows.owners[rows.owned]]
+        lag = np.array([wanted, np.zeros(len(wanted))])
+        if limits := self._limit_rows:
+            lag[:, limits] = self._limit_lag, wanted[limits] - self._limit_lag
         return Residuals(
             np.array([first, stationarity - first]),
             np.array([underpaid, self._underpaid() - underpaid]),
-            self._cones.shrunk(wanted),
+            self._cones.shrunk(lag),
             self._z[equal] + self._program.offset[equal],
         )
 
@@ -243,7 +249,8 @@ class _Method:
     def _move(self, move: Direction, length: float) -> None:
         growth = 1 + length * move.tau
         self._tau, self._kappa = self._tau * growth, (self._kappa + length * move.kappa) / growth
-        self._embedded *= (1 - length * move.dual_share) / growth
+        self._limit_lag *= (1 - length * move.shares[0]) / growth
+        self._embedded *= (1 - length * move.shares[1]) / growth
         length /= growth
         self._plain = self._plain + length * move.unknowns[len(self._blocks.point) :]
         self._epigraphs = self._epigraphs + length * move.epigraphs
