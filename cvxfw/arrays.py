@@ -69,7 +69,15 @@ def unpack(vector: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
 
 def private_rng(seed: int | None = 0) -> np.random.Generator:
     """A stream of our own. Probes must be independent of data drawn with the same seed."""
-    return np.random.default_rng(None if seed is None else [int(seed), 0x5EC7_0AF3])
+    return np.random.default_rng(_DEFAULT_SEED if seed == 0 else _seed_sequence(seed))
+
+
+def _seed_sequence(seed: int | None) -> np.random.SeedSequence:
+    return np.random.SeedSequence(None if seed is None else [int(seed), 0x5EC7_0AF3])
+
+
+#: Hashing a seed takes longer than the few draws of most probes.
+_DEFAULT_SEED = _seed_sequence(0)
 
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> Array:

@@ -167,6 +167,11 @@ class Model:
         kinks = all(part.is_constraint or part.is_misfit for part in self.dualized)
         return self.has_objective and kinks and all(term.is_misfit for term in self.terms)
 
+    def with_lengths(self, lengths: Array) -> "Model":
+        """With these norms of the rows in its h_j, which Algorithm 1 divides its penalties by."""
+        parts = [replace(part, lengths=lengths[rows]) for part, rows in self.parts]
+        return replace(self, dualized=parts)
+
     def linearised(self, z: Array) -> "Model":
         """A relaxation, with each limit on a smooth function replaced by its tangent at z."""
         parts = [part.linearised(z[rows]) for part, rows in self.parts]

@@ -123,15 +123,17 @@ class Separable(Smooth):
         self._floor = None if weights.all() else np.where(weights, -np.inf, 1).astype(np.float32)
 
     def evaluate(self, z: Array, slope: Array) -> float:
-        def share(start: int, stop: int) -> float:
-            total = 0.0
-            for block in blocks(start, stop, _CACHED_NUMBERS):
-                x, weights = self._argument(z[block], block), self._weights[block]
-                # BLAS takes no broadcast vector, and NumPy's own loop is several times slower.
-                total += float(np.ascontiguousarray(weights) @ self._loss.value(x))
-                np.multiply(weights, self._loss.slope(x), out=slope[block])
-            return total
+        def of_block(block: slice) -> float:
+            x, weights = self._argument(z[block], block), self._weights[block]
+            np.multiply(weights, self._loss.slope(x), out=slope[block])
+            # BLAS takes no broadcast vector, and NumPy's own loop is several times slower.
+            return float(np.ascontiguousarray(weights) @ self._loss.value(x))
 
+        def share(start: int, stop: int) -> float:
+            return sum(map(of_block, blocks(start, stop, _CACHED_NUMBERS)))
+
+        if self.size <= _CACHED_NUMBERS:
+            return of_block(slice(None))
         return sum(over_ranges(share, self.size, 4 * _CACHED_NUMBERS))
 
     def hessian(self, z: Array) -> Hessian:

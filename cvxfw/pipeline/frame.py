@@ -46,12 +46,13 @@ class Frame:
     @cached_property
     def arrow(self) -> Arrow:
         """The reduced model as Algorithm 1 takes it."""
-        if not self.model.plain.count:
-            return Arrow(self.reduced, self.reduced, np.zeros(0))
-        lengths = self.congruence.row_lengths(self.model)
-        # The diagonal of T⁻¹ D² T⁻ᴴ, for the natural X = D².
-        units = self.congruence.contract_scales(self.scaling.units)
-        return with_arrow(self.reduced, units, self.scaling.plain_units, lengths)
+        model, reduced, change = self.model, self.reduced, self.congruence
+        if model.plain.count:
+            units = change.contract_scales(self.scaling.units)
+            return with_arrow(reduced, units, self.scaling.plain_units, change.row_lengths(model))
+        if model.dualized and reduced is not model:
+            reduced = reduced.with_lengths(change.row_lengths(model))
+        return Arrow(reduced, reduced, np.zeros(0))
 
     def expand(self, primal: Primal) -> Primal:
         """From the unknowns of the reduced model to those of the model."""
@@ -64,9 +65,9 @@ class Frame:
         """With zero in place of the smooth terms."""
         nothing = Separable(Identity(), np.zeros(self.model.smooth.size), None)
         terms: list[Smooth] = [nothing] * bool(nothing.size)
-        return replace(
-            self, model=replace(self.model, terms=terms), reduced=replace(self.reduced, terms=terms)
-        )
+        model = replace(self.model, terms=terms)
+        reduced = model if self.reduced is self.model else replace(self.reduced, terms=terms)
+        return replace(self, model=model, reduced=reduced)
 
     def candidate(
         self, primal: Primal, z: Array, slope: Array, found: Spectrum | None

@@ -72,22 +72,26 @@ class Search:
     """Iterating over it yields proposals. Afterwards `stop` says why there are no more."""
 
     def __init__(self, brief: Brief) -> None:
-        self._frame = frame = brief.frame
+        self._brief, self._frame, self._model = brief, brief.frame, brief.frame.model
         self._settings, self._tolerances = brief.settings, brief.tolerances
-        self._model, self._arrow = frame.model, frame.arrow
-        #: The model in one PSD matrix, whose trace has the weight I.
-        self._reduced = frame.arrow.model
-        start = brief.start and frame.contract(brief.start)
-        self._start = None if start is None else self._arrow.contract(start)
-        self._estimate = Estimate(self._arrow.multipliers(brief.multipliers, start))
         self._step = Step.START
         self._loop: tuple[UnitTrace, Loop] | None = None
-        settings, model = self._settings, self._model
-        may_move = settings.refine and settings.beta is None and not self._reduced.trace.is_stated
-        self._needs_no_bound = may_move and (model.penalty_weights is not None or model.is_misfit)
         self.stop = Stop.STALLED
 
+    def _prepare(self) -> None:
+        """This waits for the first proposal, since the other engine may make it needless."""
+        brief, settings, model = self._brief, self._settings, self._model
+        self._arrow = arrow = self._frame.arrow
+        #: The model in one PSD matrix, whose trace has the weight I.
+        self._reduced = arrow.model
+        start = brief.start and self._frame.contract(brief.start)
+        self._start = None if start is None else arrow.contract(start)
+        self._estimate = Estimate(arrow.multipliers(brief.multipliers, start))
+        may_move = settings.refine and settings.beta is None and not arrow.model.trace.is_stated
+        self._needs_no_bound = may_move and (model.penalty_weights is not None or model.is_misfit)
+
     def __iter__(self) -> Iterator[Proposal]:
+        self._prepare()
         trace, strictness, ray = self._reduced.trace, 1.0, None
         total = (
             trace.bound

@@ -102,10 +102,9 @@ def with_arrow(source: Model, units: Array, plain_units: Array, matrix_lengths: 
     squares = model.plain.squared_row_norms(scales) / 2
     squares += np.append(matrix_lengths**2, np.full(size - len(matrix_lengths), model.n))
     embedded = replace(
-        model,
+        model.with_lengths(np.sqrt(squares)),
         operator=operator,
         plain=PlainMap.zero(size, 0),
-        dualized=[replace(part, lengths=np.sqrt(squares[rows])) for part, rows in model.parts],
         constraints=model.constraints and on_arrow(model.constraints, model.constraint_rows.start),
     )
     return Arrow(source, embedded, scales)

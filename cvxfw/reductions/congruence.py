@@ -1,4 +1,4 @@
-"""X = T Z Tᴴ. It makes a weighted trace plain, changes the units, or restricts X to a face."""
+"""X = T Z Tᴴ. It removes the weight of a trace, changes the units, or restricts X to a face."""
 
 from dataclasses import dataclass, replace
 
@@ -37,14 +37,9 @@ class Congruence:
         return float(np.linalg.norm(self.matrix, order)) if self.n else 1.0
 
     def apply(self, model: Model) -> Model:
-        """For a T with Tᴴ W T = I, so that the trace becomes plain."""
-        dualized = model.dualized
-        # With plain variables, `reductions/arrow.py` sets the lengths.
-        if dualized and not model.plain.count:
-            lengths = self.row_lengths(model)
-            dualized = [replace(part, lengths=lengths[rows]) for part, rows in model.parts]
+        """For a T with Tᴴ W T = I, so that the trace gets the weight I."""
         trace = Trace(model.trace.bound, model.trace.is_equality)
-        return replace(substituted(model, self), trace=trace, dualized=dualized)
+        return replace(substituted(model, self), trace=trace)
 
     def row_lengths(self, model: Model) -> Array:
         """The norm of each row's coefficients on Z."""
