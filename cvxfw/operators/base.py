@@ -160,15 +160,18 @@ class Operator(ABC, Generic[Prepared]):
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
         """All the coefficients, or a random sample of them."""
-        count = min(self.size, max(_PROBES, 2 * _SAMPLE // self.n**2))
-        rows = np.arange(count) if count == self.size else rng.choice(self.size, count, False)
-        parts = []
+        rows, parts = self.sampled_rows(self.n**2, rng), []
         for row in rows:
             matrix = self.matrix(np.eye(1, self.size, row)[0])
             i, j = np.nonzero(np.triu(matrix))
             own = Coefficients(np.full(len(i), row), i, j, np.abs(matrix[i, j]))
-            parts.append(own.subset(self.sampled(len(i), rng, 1 / count)))
+            parts.append(own.subset(self.sampled(len(i), rng, 1 / len(rows))))
         return Coefficients(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def sampled_rows(self, length: int, rng: np.random.Generator) -> Array:
+        """Enough rows for a sample of coefficients, if each row has `length` of them."""
+        count = min(self.size, max(_PROBES, 2 * _SAMPLE // max(length, 1)))
+        return np.arange(count) if count == self.size else rng.choice(self.size, count, False)
 
     def sampled(self, count: int, rng: np.random.Generator, share: float = 1.0) -> Array:
         """Positions among `count` coefficients, for the given share of a sample."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, hermitian_part, pack, unpack
-from cvxfw.operators.base import Operator, Prepared, mixed_size
+from cvxfw.operators.base import Coefficients, Operator, Prepared, mixed_size
 from cvxfw.operators.table import Table
 
 
@@ -160,6 +160,16 @@ class Chained(Operator[Prepared]):
 
     def matrix(self, weights: Array) -> Array:
         return self.source.matrix(self.stage.backward(weights))
+
+    def coefficients(self, rng: np.random.Generator) -> Coefficients:
+        """Those of some rows, found through the stage, since a matrix of order n may not fit."""
+        found, parts = self.source.coefficients(rng), []
+        for row in (rows := self.sampled_rows(self.source.size, rng)):
+            weights = self.stage.backward(np.eye(1, self.size, row)[0])
+            sizes = found.sizes * np.abs(weights[found.rows])
+            own = Coefficients(np.full(len(sizes), row), found.i, found.j, sizes).subset(sizes > 0)
+            parts.append(own.subset(self.sampled(len(own.rows), rng, 1 / len(rows))))
+        return Coefficients(*map(np.concatenate, zip(*parts, strict=True)))
 
     def table(self) -> Table:
         return self.source.table().mixed(self.stage.as_matrix())

@@ -5,7 +5,7 @@ such as C @ U for a large plain matrix U has too many coefficients to list. The 
 rows from the same parts as A, as an operator that reads u from the diagonal matrix diag(u).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,8 +19,8 @@ from cvxfw.operators.combined import NOTHING, Combined, stack
 
 #: Up to so many entries a dense matrix is faster than a sparse one, however few are not zero.
 _LARGEST_DENSE = 20_000
-#: Column norms that have no formula come from this many sums with random signs.
-_PROBES = 4
+#: Norms that have no formula come from this many random sums, good to about a fifth.
+_PROBES = 16
 #: A stored coefficient costs a product as much as this many multiply-adds at the speed of BLAS.
 _ENTRY_COST = 15.0
 
@@ -87,18 +87,19 @@ class PlainMap:
     def squared_row_norms(self, sizes: Array) -> Array:
         """Σ_j (F[k, j] · sizes[j])² for each row k. It is an estimate for the `products`."""
         result: Array = self._squares @ sizes**2
-        if self.products is None:
+        if (products := self.products) is None:
             return result
-        return result + self.products.squared_row_norms(np.sqrt(np.abs(sizes)))
+        return result + _mean_square(
+            lambda factors: products.of_diagonal(factors * sizes), self.count
+        )
 
     def column_norms(self, weights: Array) -> Array:
         """The norm of (weights[k] · F[k, j]) over k, for each j. The same holds for `products`."""
         squares = weights**2 @ self._squares if self.count else np.zeros(0)
         if self.products is not None:
-            # Unequal lengths keep a pair of rows from cancelling in every probe.
-            draws = private_rng().uniform(-0.5, 0.5, (_PROBES, self.size))
-            for factors in draws + 0.75 * np.sign(draws):
-                squares = squares + self._backward_of_products(factors * weights) ** 2 / _PROBES
+            squares += _mean_square(
+                lambda own: self._backward_of_products(own * weights), self.size
+            )
         return np.sqrt(squares)
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
@@ -151,6 +152,14 @@ class PlainMap:
     @cached_property
     def _squares(self) -> Any:
         return self.matrix**2
+
+
+def _mean_square(function: Callable[[Array], Array | float], size: int) -> Array:
+    """Of a linear function of `size` random numbers, which estimates its squared coefficients."""
+    rng = private_rng()
+    return (
+        np.asarray(sum(function(rng.standard_normal(size)) ** 2 for _ in range(_PROBES))) / _PROBES
+    )
 
 
 @dataclass(frozen=True)

@@ -83,8 +83,10 @@ def with_arrow(source: Model, units: Array, plain_units: Array, matrix_lengths: 
 
     `matrix_lengths` are the norms of each row's coefficients on X.
     """
-    # Descent converges best if the entries of v are about as large as the diagonal of X.
-    scales = plain_units / (float(np.mean(units**2)) if source.n else 1.0)
+    # The arrow and X share one bound on the trace and one set of columns. Descent is fastest where
+    # ‖v‖ is about the trace of X, and several times slower where it is a hundredth of that.
+    trace = min(norm(units) ** 2, source.trace.bound) or 1.0
+    scales = plain_units * len(plain_units) ** 0.5 / trace
     model = trace_as_constraint(source)
     partition = Partition(model.partition.orders, arrow=len(scales) + 1)
     n, size = partition.n, model.operator.size
