@@ -3,6 +3,7 @@
 Each row gets the formula that its sparsity makes cheapest, as in Fujisawa, Kojima and Nakata,
 "Exploiting sparsity in primal-dual interior-point methods for semidefinite programming" (1997).
 A pair of entries of X costs four entries of W, and a pair of rank-one rows costs |aᴴ W b|².
+`low_rank.py` has the formula for rows such as those of a Lyapunov inequality.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix
+from cvxfw.solver.interior_point.low_rank import LowRankRows
 from cvxfw.solver.interior_point.packing import CACHED_NUMBERS, Packing, congruence
 from cvxfw.solver.interior_point.products import (
     DOUBLY_SPARSE_COST,
@@ -49,6 +51,9 @@ class SchurComplement:
             if rows.count > 1
             else (*self._split(), self._by_entries),
         ]
+        if rows.count == 1 and rows.vectors is None:
+            terms = LowRankRows(rows)
+            ways.append((terms.cost, terms.numbers, terms.complement))
         self.cost, self.numbers, self._formula = min(ways, key=lambda way: way[0])
 
     def added(self, total: Array | None, root: Array) -> Array:
