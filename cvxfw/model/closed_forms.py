@@ -139,7 +139,7 @@ def matrix_fraction(
 
     def hessian(change: Array) -> Array:
         first, second = unpacked(change.reshape(-1, len(both)))
-        moved = 2 * solve(first - second @ solved)
+        moved = solve(2 * first - (second + second.conj().mT) @ solved)
         return packed(moved, -moved @ dagger(solved)).reshape(change.shape)
 
     slope = packed(2 * solved[None], -(solved @ dagger(solved))[None])[0]

@@ -36,11 +36,14 @@ def _rounded_dual(scaling: Scaling, dual: Dual, slope: Array, least: float) -> D
     """Without the slopes whose effect on the objective is below `least`; the same if none is."""
     model, sizes, first = scaling.model, scaling.sizes, scaling.model.smooth.size
     slope = slope if dual.domains is None else slope + dual.domains
-    # A row that reads nothing has no size. In a limit, it holds the multiplier of the other rows.
     is_idle = (np.abs(slope) * sizes <= least) & (sizes > 0)
+    # A row that reads nothing has no size. In a limit, it holds the multiplier of the other rows.
+    # In a cone, its multiplier would bring the others back when they are projected.
     for part, rows in model.parts:
         if isinstance(part, Limit):
             is_idle[rows.start] = (is_idle | (sizes == 0))[rows].all()
+        else:
+            is_idle[rows] |= (sizes[rows] == 0) & (np.abs(slope[rows] * model.sides[rows]) <= least)
     multipliers = dual.multipliers * ~is_idle[first:]
     # The slope of a misfit is zero where its argument meets the target.
     targets = np.sign(dual.anchor) * model.sides

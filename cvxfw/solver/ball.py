@@ -46,12 +46,15 @@ class Ball:
         objective = self._slackless.with_terms(point.objective.terms)
         factor = point.factor[:-1] * point.objective.radius**0.5
         if self.is_bounded and norm(point.factor[-1]) ** 2 <= NO_SPARE:
-            return Point.at(objective, factor)
+            # A factor of full rank has one column more than it now has rows.
+            return (Point.at if point.rank <= objective.n else Point.compressed)(objective, factor)
         weights, rotation = np.linalg.eigh(dagger(factor) @ factor)
         is_kept = weights > EPS * len(weights) * weights[-1]
         is_kept[-1] = True
         moved = Point.at(objective, factor @ rotation[:, is_kept], is_free=True)
-        return moved if moved.is_finite else Point.at(objective, factor, is_free=True)
+        if moved.is_finite:
+            return moved
+        return Point.at(objective, factor @ rotation[:, -objective.n :], is_free=True)
 
     def with_slack(self, point: Point) -> Point:
         """On the spectrahedron. It takes no pass over the data."""

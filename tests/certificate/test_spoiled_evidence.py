@@ -11,6 +11,7 @@ from cvxfw.certificate.infeasibility import judge_infeasible
 from cvxfw.certificate.optimality import judge_optimal
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
+from cvxfw.compiler.program import Compiler
 from cvxfw.model.evidence import Candidate, Dual, Farkas, Ray, Spectrum
 from cvxfw.model.primal import Primal
 from tests.models import minimize, psd
@@ -40,6 +41,50 @@ def candidate(model, units, diagonal, multipliers=(), **extra):
 
 def is_optimal(model, given):
     return judge_optimal(model, given, Tolerances()).proven == "converged"
+
+
+def with_plain(units, build):
+    """A model in X and in a vector u, which `build` sees in natural units."""
+    X, u = psd(2), cp.multiply(1 / units, cp.Variable(3))
+    return Compiler().compile(minimize(*build(X, u))).model
+
+
+def test_the_gradient_in_the_plain_variables_must_vanish(units):
+    """The optimum is u = 0 with the multipliers 1, 2 and 3. There no gap shows a wrong one."""
+    model = with_plain(
+        units, lambda X, u: (u @ [1, 2, 3] + X[0, 0] + 5 * X[1, 1], u >= 0, cp.trace(X) == 1)
+    )
+    point = Primal(np.eye(2, 1), np.zeros(3))
+    assert model.trace.is_equality
+    for error, expected in ((0, True), (1e-4, False), (-1e-4, False)):
+        dual = Dual(model.measure(point), np.array([1, 2 + error, 3]))
+        assert is_optimal(model, Candidate(point, dual)) == expected
+
+
+@pytest.mark.parametrize("has_trace", [False, True])
+def test_a_contradiction_must_not_depend_on_the_plain_variables(units, has_trace):
+    def is_proof(tilt):
+        def build(X, u):
+            rows = X[0, 0] + u[0] + u[1] <= -1, -(1 + tilt) * u[0] - u[1] <= 0, u[2] >= 0
+            return 0, *rows, *[cp.trace(X) == 1] * has_trace
+
+        return bool(
+            judge_infeasible(with_plain(units, build), Farkas(np.array([1.0, 1, 0]))).proven
+        )
+
+    assert is_proof(0.0) and not is_proof(1e-9)
+
+
+def test_under_a_stated_trace_only_the_plain_variables_can_run_off(units):
+    model = with_plain(units, lambda X, u: (-cp.sum(u), u <= X[0, 0] + u[0], cp.trace(X) == 1))
+    origin = Primal(np.eye(2, 1), np.zeros(3))
+    for factor, plain, expected in (
+        (0, [1, 1, 0], True),
+        (0, [1, 1.001, 0], False),
+        (1, [0, 1, 1], False),
+    ):
+        ray = Ray(origin, Primal(factor * np.eye(2, 1), units * plain))
+        assert bool(judge_unbounded(model, ray, Tolerances()).proven) == expected
 
 
 def test_points_and_multipliers(units):

@@ -100,6 +100,9 @@ def test_the_relative_entropy(is_complex):
         lambda X, r: 3 * cp.quad_form(X[0] - 1, definite(r, 4, X.is_complex())),
         lambda X, r: 3 * cp.matrix_frac(X[:, :2] + 1, X),
         lambda X, r: cp.matrix_frac(r.random(4), X),
+        lambda X, r: cp.sum(cp.rel_entr(cp.real(cp.diag(X)), cp.real(X[0, 0]))),
+        lambda X, r: cp.kl_div(cp.real(X[:2, :1]) + 9, cp.real(X[2:, 1:]) + 9)[1] @ r.random(3),
+        lambda X, r: -2 * cp.geo_mean(cp.real(cp.diag(X)), [1, 0, 3, 2]),
     ],
 )
 def test_a_closed_form(atom, is_complex):
@@ -116,7 +119,7 @@ def test_a_closed_form(atom, is_complex):
     np.testing.assert_allclose(
         term.hessian(z)(moves), expected, atol=1e-11 * np.abs(expected).max()
     )
-    root = term.root(z, moves, 1.0)
-    np.testing.assert_allclose(
-        root.T @ root, moves @ expected.T, atol=1e-9 * np.abs(expected).max()
-    )
+    # With more changes than rows, the root is taken the other way round.
+    for mix in (np.eye(3), rng.standard_normal((len(z) + 1, 3))):
+        root, gram = term.root(z, mix @ moves, 1.0), mix @ moves @ expected.T @ mix.T
+        np.testing.assert_allclose(root.T @ root, gram, atol=1e-9 * np.abs(expected).max())

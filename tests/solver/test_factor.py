@@ -1,9 +1,11 @@
 """The parts of descent on the factor, each against a dense computation."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 from cvxfw.arrays import pack
+from cvxfw.compiler.program import Compiler
 from cvxfw.model.face import Face
 from cvxfw.model.losses import Square
 from cvxfw.model.objective import Objective
@@ -14,10 +16,12 @@ from cvxfw.operators.entries import Entries
 from cvxfw.operators.quad_forms import BilinearForms, QuadForms
 from cvxfw.operators.submatrix import Submatrix
 from cvxfw.reductions.congruence import Congruence
+from cvxfw.reductions.trace import UnitTrace
+from cvxfw.solver.ball import Ball
 from cvxfw.solver.factor.lbfgs import Lbfgs
 from cvxfw.solver.factor.metric import measured_metric
 from cvxfw.solver.factor.preconditioner import Preconditioner
-from tests.models import draw
+from tests.models import draw, minimize, psd
 
 
 @pytest.mark.parametrize("size", [1e-60, 1.0, 1e60])
@@ -102,3 +106,13 @@ def test_the_preconditioner_is_symmetric_and_positive_definite(kind, rank):
     scales = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
     np.testing.assert_allclose(matrix / scales, matrix.T / scales, atol=1e-3)
     assert np.linalg.eigvalsh(matrix / scales)[0] > 0
+
+
+def test_without_its_slack_row_a_factor_is_no_wider_than_tall():
+    model = Compiler().compile(minimize(cp.sum_squares(X := psd(3)), cp.trace(X) <= 1)).model
+    unit = UnitTrace(3, 1.0, has_slack=True)
+    full = draw(np.random.default_rng(0), 4, 4) * [[1], [1], [1], [1e-8]]
+    point = Point.at(unit.apply(model).smooth, full)
+    factor = Ball(model, unit, is_bounded=True).without_slack(point).factor
+    assert factor.shape == (3, 3)
+    np.testing.assert_allclose(factor @ factor.T, (point.factor @ point.factor.T)[:3, :3])

@@ -7,11 +7,13 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import cvxfw
+from benchmarks.trees.grower import generate
 from cvxfw.solver.interior_point import forms, steps
 from cvxfw.solver.interior_point.bordered import Bordered
 from cvxfw.solver.interior_point.dual_form import DualForm
 from cvxfw.solver.interior_point.elimination import Elimination
 from cvxfw.solver.interior_point.equalities import distinct
+from cvxfw.solver.interior_point.low_rank import LowRankRows
 from cvxfw.solver.interior_point.packing import packing
 from cvxfw.solver.interior_point.primal_form import PrimalForm
 from cvxfw.solver.interior_point.rows import BlockRows
@@ -50,6 +52,7 @@ def random_rows(rng, n, count, is_complex, has_vectors, face):
         (40, 1, False, "_by_entries"),
         (40, 1, True, "_by_entries"),
         (4, 5, False, "_by_blocks"),
+        (9, 1, False, "low rank"),
     ],
 )
 def test_each_formula_gives_the_schur_complement(n, count, has_vectors, formula, lost, is_complex):
@@ -59,13 +62,24 @@ def test_each_formula_gives_the_schur_complement(n, count, has_vectors, formula,
     scaled = root.conj().mT @ matrices @ root
     expected = np.einsum("kbij,lbji->kl", scaled, scaled).real
     complement = SchurComplement(rows)
-    complement._formula = getattr(complement, formula)
+    is_own = formula != "low rank"
+    complement._formula = (
+        getattr(complement, formula) if is_own else LowRankRows(complement._rows).complement
+    )
     size = np.abs(expected).max()
     np.testing.assert_allclose(complement.added(None, root), expected, atol=1e-12 * size)
     # The products that iterative refinement uses belong to the same matrix.
     products = rows.measured(root, rows.pulled(root, np.eye(SIZE)))
     np.testing.assert_allclose(products, expected, atol=1e-12 * size)
     np.testing.assert_allclose(rows.flat().toarray(), rows.on_face.packed(matrices), atol=1e-11)
+
+
+def test_the_rows_of_a_lyapunov_inequality_have_two_terms_each():
+    n, own = 30, packing(30, False)
+    A, P = np.random.default_rng(0).standard_normal((n, n)), own.unpacked(np.eye(own.size))
+    complement = SchurComplement(BlockRows(sp.csr_array(own.packed(A.T @ P + P @ A)), own))
+    chosen = complement._formula.__self__
+    assert isinstance(chosen, LowRankRows) and len(chosen._terms[0]) == n * n
 
 
 def test_elimination_solves_chains_of_ties_and_keeps_long_rows():
@@ -190,6 +204,44 @@ def test_equalities_that_are_sums_of_others(error, status, is_sparse, schur_form
     assert (result.status, result.engine) == (status, "interior_point")
     assert not error or not result.refinement
     assert error or np.abs(problem.constraints[0].dual_value).max() < 10
+
+
+def outside_at_first(name, X, u):
+    """Each model has a natural start outside the domain, at X = I or at u = 0."""
+    costs = {
+        "log": lambda: -cp.sum(cp.log(u - 5 - cp.diag(X))) + cp.sum(u),
+        "kl_div": lambda: cp.sum(cp.kl_div(X[0, 1:] + 0.01, u[:2] - 2)) + cp.sum_squares(u),
+        "geo_mean": lambda: cp.sum_squares(u) - cp.geo_mean(cp.hstack([u, X[0, 1]])),
+        "log_det": lambda: cp.sum(u) - cp.log_det(cp.diag(u) - X - np.ones((3, 3))),
+    }
+    return minimize(costs[name](), cp.trace(X) == 3)
+
+
+@pytest.mark.parametrize("name", ["log", "kl_div", "geo_mean", "log_det"])
+def test_a_start_outside_the_domain_needs_no_other_engine(name, schur_form_alone):
+    problem = outside_at_first(name, psd(3), cp.Variable(3))
+    result = solve(problem)
+    assert (result.status, result.engine) == ("optimal", "interior_point")
+    assert "start" not in {record.step for record in result.history}
+    assert result.value == pytest.approx(reference(problem).value, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1263, 5138])
+def test_a_curved_model_keeps_to_the_central_path(seed):
+    """Each needs steps that only centre. In the first, a limit with no multiplier must hold too."""
+    problem = generate(seed).boxed()
+    result = solve(problem, max_iters=20)
+    assert (result.status, result.engine) == ("optimal", "interior_point")
+    assert result.value == pytest.approx(reference(generate(seed).build()).value, rel=1e-5)
+
+
+def test_a_variable_that_many_inequalities_push_stays_finite():
+    """Any large t is optimal, and each of the thirty barriers falls as t grows."""
+    rng, X, t = np.random.default_rng(0), psd(3), cp.Variable()
+    floors = rng.standard_normal((30, 9)) @ cp.vec(X, order="C")
+    result = solve(minimize(cp.trace(X), X[0, 1] == 1, floors <= t))
+    assert (result.status, result.engine) == ("optimal", "interior_point")
+    assert result.value == pytest.approx(2, rel=1e-6) and t.value < 1e6
 
 
 def test_a_hundred_small_matrix_inequalities():

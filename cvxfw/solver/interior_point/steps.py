@@ -28,8 +28,9 @@ class StepTuning:
     most_steps: int = 120
     #: Along a line on which the objective is flat, the barriers would push the variables away
     #: without end. In natural units, the terms log(R + trace) and log(R² + ‖plain‖²) / 2 hold them
-    #: back, with the weight `holding` times μ. R is so many times the natural size. A larger one
-    #: follows fainter slopes, but costs the blocks digits.
+    #: back. R is so many times the natural size. A larger one follows fainter slopes, but costs the
+    #: blocks digits. The first term has the weight `holding` times μ. The second has that of all
+    #: barriers together, since any number of inequalities can push one plain variable.
     reach: float = 10.0
     plain_reach: float = 1e4
     holding: float = 3.0
@@ -203,7 +204,7 @@ class _Method:
         """The gradient of the terms that hold the variables back, and a diagonal Hessian."""
         program, weight = self._program, TUNING.holding * mu
         squares = TUNING.plain_reach**2 + norm(self._plain / program.plain_sizes) ** 2
-        diagonal = weight / (squares * program.plain_sizes**2)
+        diagonal = self._degree * mu / (squares * program.plain_sizes**2)
         traces = np.zeros(len(self._blocks.point))
         if not program.model.trace.is_stated:
             for stack, cone, own in zip(
