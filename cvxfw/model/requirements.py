@@ -38,7 +38,7 @@ class Requirement:
         return pack((vectors * np.minimum(values - margin, 0)) @ dagger(vectors))
 
     def shift(self, z: Array, sizes: Array) -> Array:
-        """A move of the argument that takes it well inside. `sizes` are those of the rows' terms."""
+        """A move that takes the argument well inside. `sizes` are those of the rows' terms."""
         x, own = z[self.rows] + self.offset, sizes[self.rows]
         if self.n is None:
             return np.where(x > 0, 0.0, own - x) * (own > 0) * self.mask
