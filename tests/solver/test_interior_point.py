@@ -236,12 +236,12 @@ def test_a_curved_model_keeps_to_the_central_path(seed):
 
 
 def test_a_variable_that_many_inequalities_push_stays_finite():
-    """Any large t is optimal, and each of the thirty barriers falls as t grows."""
+    """Any large t is optimal, and each of the 200 barriers falls as t grows."""
     rng, X, t = np.random.default_rng(0), psd(3), cp.Variable()
-    floors = rng.standard_normal((30, 9)) @ cp.vec(X, order="C")
-    result = solve(minimize(cp.trace(X), X[0, 1] == 1, floors <= t))
+    floors = rng.standard_normal((200, 9)) @ cp.vec(X, order="C")
+    result = solve(minimize(cp.trace(X) + X[2, 2] ** 4, X[0, 1] == 1, floors <= t))
     assert (result.status, result.engine) == ("optimal", "interior_point")
-    assert result.value == pytest.approx(2, rel=1e-6) and t.value < 1e6
+    assert result.value == pytest.approx(2, rel=1e-6) and t.value < 5 * steps.TUNING.plain_reach
 
 
 def test_a_hundred_small_matrix_inequalities():
