@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.certificate.verdict import Verdict
+from cvxfw.model.cones import Cone
 from cvxfw.model.evidence import Candidate, Dual
 from cvxfw.model.limits import Limit
 from cvxfw.model.primal import Primal
@@ -38,12 +39,14 @@ def _rounded_dual(scaling: Scaling, dual: Dual, slope: Array, least: float) -> D
     slope = slope if dual.domains is None else slope + dual.domains
     is_idle = (np.abs(slope) * sizes <= least) & (sizes > 0)
     # A row that reads nothing has no size. In a limit, it holds the multiplier of the other rows.
-    # In a cone, its multiplier would bring the others back when they are projected.
+    # In an idle cone, its multiplier would bring the others back when they are projected.
     for part, rows in model.parts:
+        is_busy = ~is_idle[rows] & (sizes[rows] > 0)
         if isinstance(part, Limit):
-            is_idle[rows.start] = (is_idle | (sizes == 0))[rows].all()
-        else:
-            is_idle[rows] |= (sizes[rows] == 0) & (np.abs(slope[rows] * model.sides[rows]) <= least)
+            is_idle[rows.start] = not is_busy.any()
+        elif isinstance(part, Cone):
+            is_busy |= np.abs(slope[rows] * part.offset) > least
+            is_idle[rows] |= part.references(part.offset, 1.0 * is_busy) == 0
     multipliers = dual.multipliers * ~is_idle[first:]
     # The slope of a misfit is zero where its argument meets the target.
     targets = np.sign(dual.anchor) * model.sides
