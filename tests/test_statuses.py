@@ -103,3 +103,20 @@ def test_a_ray_is_found_early(n):
     result = solve(minimize(cp.trace(cost @ X), *(cp.trace(A @ X) == 1 for A in rows)))
     assert result.status == "unbounded"
     assert len(result.history) < 30
+
+
+@pytest.mark.parametrize("atom", [cp.tr_inv, lambda X: cp.sum(cp.exp(-cp.diag(X)))])
+def test_a_positive_function_cannot_be_below_a_negative_number(atom):
+    """Each tangent can, so that none of them is a proof."""
+    X, bound = cp.Variable((2, 2), PSD=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [atom(X) <= bound])
+    for bound.value, status in ((-0.5, "infeasible"), (0.5, "optimal"), (-2.0, "infeasible")):
+        assert solve(problem).status == status
+
+
+@pytest.mark.parametrize("loss", [cp.huber, cp.square, lambda misfit: misfit**4])
+def test_a_bound_that_is_negative_by_rounding_is_no_contradiction(loss):
+    X = cp.Variable((2, 2), PSD=True)
+    fit = cp.sum(loss(X - np.eye(2))) <= -1e-16
+    result = solve_quietly(cp.Problem(cp.Minimize(cp.trace(X)), [fit]), max_iters=5)
+    assert result.status != "infeasible"

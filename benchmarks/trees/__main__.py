@@ -15,7 +15,7 @@ from benchmarks.trees.trial import GRADES, run_trial, shrink
 
 SEEDS = [*range(2000), *range(5000, 6000)]
 #: The target for the share that ends short or is refused.
-MOST_SHORT = 0.02
+MOST_SHORT = 0.01
 
 
 def main() -> None:

@@ -91,7 +91,7 @@ def _accepted_view(program: Program) -> View:
     rows = [(term.name, term.smoothness, term.operator) for term in terms]
     tables = [facts, Table(rows, ("term", "class", "operator"))] if rows else [facts]
     notes = []
-    if "dense fallback" in program.model.linear_map.describe():
+    if "dense fallback" in program.model.operator.describe():
         notes.append(
             "A dense fallback forms the whole matrix at every step, which is slow for large n. "
             "Where they apply, these spellings work on the factor: cvxfw.quad_forms(A, X) for "

@@ -55,7 +55,9 @@ def constant_less_margin(model: Model, weights: Array) -> float:
     longest = model.lengths[model.constraint_rows].max(initial=0.0)
     lengths = model.lengths + ROUNDED_ZERO / DATA_ROUNDING * min(longest, 1.0) * (model.lengths > 0)
     margin = SINGLE_ROUNDING * model.sides + DATA_ROUNDING * _data_size(model) * lengths
-    return model.priced(np.zeros(len(weights)), weights) - float(np.abs(weights) @ margin)
+    cancelled = sum(part.cancelled(weights[rows]) for part, rows in model.parts)
+    total = float(np.abs(weights) @ margin) + DATA_ROUNDING * cancelled
+    return model.priced(np.zeros(len(weights)), weights) - total
 
 
 def least_over_trace(

@@ -4,10 +4,11 @@ Its rows have the slope λ ∇φ. The first row measures nothing and has ∇φ =
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm
+from cvxfw.arrays import LARGEST_ROUNDED, Array, norm
 from cvxfw.model.conic import Conic
 from cvxfw.model.objective import Objective
 from cvxfw.model.projections import Dualized
@@ -39,7 +40,15 @@ class Limit(Dualized):
         value = sum(term.trace(c[rows], normal[rows]) for term, rows in self.term_rows)
         if not np.isfinite(value + normal.sum()):
             return self
-        return _Tangent(self.offset, self.lengths, normal, value - float(normal @ c), self.sides())
+        constant = value - float(normal @ c)
+        return _Tangent(self.offset, self.lengths, normal, constant, self.sides(), self._at_zero)
+
+    @cached_property
+    def _at_zero(self) -> float:
+        """The size of φ(0), if it is finite. A bound such as r² − ‖b‖² has terms of that size."""
+        with np.errstate(all="ignore"):
+            value = abs(self.function.evaluate(np.zeros(len(self.offset)))[0])
+        return min(value, LARGEST_ROUNDED) if value < np.inf else 0.0
 
     @property
     def term_rows(self) -> list[tuple[Smooth, slice]]:
@@ -112,12 +121,16 @@ class _Tangent(Dualized):
     normal: Array
     constant: float
     row_sides: Array
+    size: float
 
     def admissible(self, multipliers: Array) -> Array:
         return np.asarray(max(multipliers[0], 0.0) * self.normal)
 
     def conjugate(self, multipliers: Array) -> float:
         return -float(multipliers[0]) * self.constant
+
+    def cancelled(self, multipliers: Array) -> float:
+        return float(multipliers[0]) * self.size
 
     def sides(self) -> Array:
         return self.row_sides

@@ -125,6 +125,10 @@ class Dualized:
         """For each row, whether it is a limit that X = 0 keeps, and that may lie far away."""
         return np.full(len(self.offset), self.is_constraint)
 
+    def cancelled(self, multipliers: Array) -> float:
+        """The size of terms that may have cancelled in a constant, beyond what `sides` shows."""
+        return 0.0
+
     def sides(self) -> Array:
         """The size of each row's right-hand side."""
         return np.abs(self.offset)

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from cvxfw.model.evidence import Candidate, Farkas
+from cvxfw.model.model import Model
 from cvxfw.model.primal import Primal
+from cvxfw.model.projections import Linear
 from cvxfw.pipeline.by_interior_point import (
     InteriorPoint,
     by_interior_point,
@@ -42,6 +44,7 @@ class Strategy:
         brief, frame = self._brief, self._frame
         # With a constant to spare, a combination that exposes a face rules out all of it.
         yield from (Farkas(each, frame.exposing[:k]) for k, each in enumerate(frame.exposing))
+        yield from _constant_contradictions(frame.model)
         if frame.is_point:
             yield from self._at_zero()
             return True
@@ -110,6 +113,15 @@ class Strategy:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
         yield frame.farkas(frame.model.violation(zeros), zeros)
         yield frame.candidate(Primal(np.zeros((0, 0))), zeros, zeros, None)
+
+
+def _constant_contradictions(model: Model) -> Iterator[Farkas]:
+    """The compiler keeps a linear row that reads no variable only if it is violated."""
+    for part, rows in model.parts:
+        if isinstance(part, Linear) and not part.lengths.all():
+            weights = np.zeros(model.operator.size)
+            weights[rows] = part.violation(part.offset) * (part.lengths == 0)
+            yield Farkas(weights[model.constraint_rows])
 
 
 def _while_finite(search: Search) -> Iterator[Proposal]:

@@ -19,11 +19,12 @@ _ADVICE = {
         "below rounding error, or the optimum lies where the objective is not smooth. Loosen eps."
     ),
     Stop.TRACE_GROWS: (
-        "The objective kept falling as the trace grew, so the problem is unbounded or has no "
-        "minimiser. Add a bound on the trace, or a trace penalty."
+        "The objective kept falling as the variables grew, so the problem is unbounded or has no "
+        "minimiser. Add a bound or a penalty, on the trace and on any other variables."
     ),
     Stop.UNBOUNDED: (
-        "The objective falls without end along a feasible ray. Add a bound on the trace."
+        "The objective falls without end along a feasible ray. Add a bound on the trace, and on "
+        "any other variables."
     ),
     Stop.INFEASIBLE: "The constraints contradict each other. Check their signs and levels.",
 }

@@ -24,6 +24,7 @@ from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.attributes import add_attributes, attribute_obstacles
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Limits, Relation, Statements
+from cvxfw.compiler.domain.summands import summands
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.refusals import has_too_many_axes, obstacle
 from cvxfw.compiler.objective.rules import MEANS, NORMS, POWERS, rule_for
@@ -32,6 +33,9 @@ from cvxfw.compiler.rewriting.elimination import eliminated
 from cvxfw.compiler.rewriting.epigraphs import SelfAdjointness, three_dimensional_cone
 from cvxfw.compiler.rewriting.expressions import Place, Rewriter
 from cvxfw.compiler.rewriting.normal_forms import entry_of, without_adjoints
+
+#: A bound may miss the least value by this share and by this amount, as rounded data do.
+_MARGIN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +147,8 @@ class _Sorter:
         else:
             entries = [entry_of(expression, key) for key in np.ndindex(expression.shape)]
             found.limits.append(Limits(entries, owner))
+            if (least := _least_value(expression)) is not None:
+                found.relations.append(Relation(least, False))
 
     def _is_relation(self, expression: cp.Expression) -> bool:
         """Whether each row is affine but for one ball, or one row but for absolute values."""
@@ -157,6 +163,21 @@ class _Sorter:
             return True
         is_alone = len(kinks) == 1 and type(kinks[0]) is not cp.norm1
         return is_alone and _is_unmixed(expression, kinks[0])
+
+
+def _least_value(expression: cp.Expression) -> cp.Expression | None:
+    """A constant below the expression, if the signs of its terms give one that may be positive.
+
+    No tangent can prove that 1 / x ≤ −1 has no solution, since each falls without end. The
+    inequality that this constant is at most zero does, and costs nothing where it holds.
+    """
+    terms = [term if sign > 0 else -term for sign, term in summands(expression)]
+    fixed = [term for term in terms if term.is_constant()]
+    if all(term.is_nonpos() for term in fixed):
+        return None
+    if not all(term.is_constant() or term.is_nonneg() for term in terms):
+        return None
+    return sum(term - _MARGIN * cp.abs(term) for term in fixed) - _MARGIN
 
 
 def _is_unmixed(node: cp.Expression, kink: cp.Expression) -> bool:
