@@ -140,3 +140,12 @@ def test_a_second_solve_starts_with_the_multiplier_of_the_trace(monkeypatch):
     problem = minimize(cp.sum_squares(cvxfw.quad_forms(A, X) + B @ u - b), cp.trace(X) == 1)
     first, second = solve(problem), solve(problem)
     assert second.status == "optimal" and len(second.history) <= 2 < len(first.history)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slope_that_cancels_inside_its_atom(seed):
+    """The slope in v is 1 − u / v, which is zero at the optimum but for rounding."""
+    C, X, u, v = hermitian(np.random.default_rng(seed), 4), psd(4), cp.Variable(4), cp.Variable(4)
+    cost = cp.trace(C @ X) + cp.sum(cp.kl_div(u, v))
+    result = solve(minimize(cost, cp.trace(X) == 1, u == cp.diag(X)))
+    assert result.value == pytest.approx(np.linalg.eigvalsh(C)[0], rel=1e-6)

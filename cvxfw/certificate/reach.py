@@ -15,7 +15,7 @@ vanish to a small share of its terms.
 
 import numpy as np
 
-from cvxfw.arrays import Array, norm, quotient
+from cvxfw.arrays import Array, norm, private_rng, quotient
 from cvxfw.certificate.gradient import gradient_terms, plain_terms
 from cvxfw.certificate.sizes import Sizes
 from cvxfw.certificate.tolerance import ROUNDING
@@ -45,5 +45,9 @@ def plain_reach(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> tu
 
 def _weights(sizes: Sizes, slope: Array, anchor: Array, allowed: float) -> Array:
     # A slope such as 2 (z − b) has terms of its own, which leave rounding error when they cancel.
-    cancelled = np.abs(sizes.model.smooth.hessian(anchor)(sizes.counted))
+    smooth, moves = sizes.model.smooth, sizes.counted
+    if not smooth.is_separable:
+        # The slope 1 − x / y of kl_div would not change if x and y moved by the same share.
+        moves = moves * private_rng().uniform(0.5, 1, len(moves))
+    cancelled = np.abs(smooth.hessian(anchor)(moves))
     return np.asarray(np.abs(slope) + np.nan_to_num(cancelled, posinf=0) * ROUNDING / allowed)
