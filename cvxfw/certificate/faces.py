@@ -103,9 +103,9 @@ def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace |
     if not current.n or (exposing := exposing_matrix(model, multipliers)) is None:
         return None
     matrix, root = exposing.matrix, np.sqrt(exposing.terms)[:, None]
-    plain, whole = trace_congruence(model), model.partition
+    unweighted, whole = trace_congruence(model), model.partition
     own = current.partition or whole
-    expansion, contraction = current.expand(np.eye(current.n)), plain.contract(np.eye(model.n))
+    expansion, contraction = current.expand(np.eye(current.n)), unweighted.contract(np.eye(model.n))
     kept, excluded, spectra = [], [], [np.zeros(1)]
     for rows, cols in zip(whole.spans, own.spans, strict=True):
         basis = np.linalg.qr(root[rows] * expansion[rows, cols])[0] / root[rows]
@@ -119,7 +119,7 @@ def narrowed(model: Model, face: ProvenFace, multipliers: Array) -> ProvenFace |
         return None
     basis = block_diag(*kept)
     smaller = Partition(tuple(each.shape[1] for each in kept))
-    congruence = Congruence(plain.expand(basis), dagger(basis) @ contraction, True, smaller)
+    congruence = Congruence(unweighted.expand(basis), dagger(basis) @ contraction, True, smaller)
     reduction = _Reduction(exposing, block_diag(*excluded), -float(values.min()))
     return ProvenFace(congruence, (*face.reductions, reduction))
 

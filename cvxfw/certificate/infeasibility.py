@@ -82,30 +82,33 @@ def _is_violated(
         room = least_over_trace(model, face.congruence, weights, constant, is_late)
     if not (room > 0 or constant > 0):
         return False
-    terms, on_plain = (own(model, weights, PSD_SHARE) for own in (combination_terms, plain_terms))
-    error = np.abs(quotient(model.plain.backward(weights), on_plain)).max(initial=-np.inf)
+    terms = combination_terms(model, weights, PSD_SHARE)
+    terms_in_u = plain_terms(model, weights, PSD_SHARE)
+    # A plain variable may have either sign, so its coefficient c counts as the eigenvalue −|c|.
+    lowest_in_u = (-np.abs(quotient(model.plain.backward(weights), terms_in_u))).min(initial=np.inf)
     has_room = (
         room > 0 and room > trace.bound * EPS * quotient(terms, trace.diagonal(model.n)).max()
     )
-    if has_room and -error >= required_eigenvalue(model, weights, terms, on_plain, room):
+    if has_room and lowest_in_u >= required_eigenvalue(model, weights, terms, terms_in_u, room):
         return True
     if not constant > 0:
         return False
-    scaling = own_scaling(terms, face.congruence)
-    least = required_eigenvalue(model, weights, terms, on_plain, constant)
-    if not (-error >= least and scaling.n):
-        return bool(-error >= least)
+    least = required_eigenvalue(model, weights, terms, terms_in_u, constant)
+    if not lowest_in_u >= least:
+        return False
+    if not (scaling := own_scaling(terms, face.congruence)).n:
+        return True
     return lower_bound(model, scaling, weights, nothing, least, is_late).lower >= least
 
 
 def required_eigenvalue(
-    model: Model, weights: Array, terms: Array, on_plain: Array, constant: float
+    model: Model, weights: Array, terms: Array, terms_in_u: Array, constant: float
 ) -> float:
     """What the eigenvalues of A*(weights) must reach, relative to its `terms`, for a proof.
 
-    Both signs of each entry of Fᵀ weights must reach it too, relative to the terms `on_plain`.
+    Both signs of each entry of Fᵀ weights must reach it too, relative to the `terms_in_u`.
     """
-    factor, plain = (quotient(np.ones(len(own)), own) for own in (np.sqrt(terms), on_plain))
+    factor, plain = (quotient(np.ones(len(own)), own) for own in (np.sqrt(terms), terms_in_u))
     lengths = model.row_sizes(Primal(factor[:, None], plain))
     asked = quotient(model.sides * ((weights != 0) & ~model.is_bound), lengths).max(initial=0.0)
     return max(-PSD_SHARE, EPS - constant / (_COVERED * float(asked))) if asked else -PSD_SHARE

@@ -65,6 +65,6 @@ def falls_without_end(model: Model, z: Array, direction: Primal) -> bool:
 
 
 def ray_moves(model: Model, direction: Primal) -> tuple[Array, Array]:
-    """Its measurements, with rounding error set to zero, and the sizes of their terms."""
+    """The direction's measurements, with rounding error set to zero, and their terms' sizes."""
     moves, sizes = model.measure(direction), model.row_sizes(direction)
     return np.where(np.abs(moves) <= DATA_ROUNDING * sizes, 0.0, moves), sizes

@@ -121,7 +121,7 @@ class _Tangent(Dualized):
     normal: Array
     constant: float
     row_sides: Array
-    size: float
+    size_at_zero: float
 
     def admissible(self, multipliers: Array) -> Array:
         return np.asarray(max(multipliers[0], 0.0) * self.normal)
@@ -130,7 +130,7 @@ class _Tangent(Dualized):
         return -float(multipliers[0]) * self.constant
 
     def cancelled(self, multipliers: Array) -> float:
-        return float(multipliers[0]) * self.size
+        return float(multipliers[0]) * self.size_at_zero
 
     def sides(self) -> Array:
         return self.row_sides

@@ -106,7 +106,7 @@ class Model:
 
     @cached_property
     def smooth(self) -> Objective:
-        """g."""
+        """The smooth part g of the objective."""
         return Objective(self.operator, self.terms, self.is_complex)
 
     @cached_property

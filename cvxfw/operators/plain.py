@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array, Matrix, counted, private_rng
 from cvxfw.operators.base import Coefficients, Operator, sample_positions
 from cvxfw.operators.combined import NOTHING, Combined, stack
+from cvxfw.operators.table import Table
 
 #: Up to so many entries a dense matrix is faster than a sparse one, however few are not zero.
 _LARGEST_DENSE = 20_000
@@ -94,8 +95,8 @@ class PlainMap:
         )
 
     def column_norms(self, weights: Array) -> Array:
-        """The norm of (weights[k] · F[k, j]) over k, for each j. The same holds for `products`."""
-        squares = weights**2 @ self._squares if self.count else np.zeros(0)
+        """The norm of (weights[k] · F[k, j]) over k, for each j; an estimate for the `products`."""
+        squares = weights**2 @ self._squares
         if self.products is not None:
             squares += _mean_square(
                 lambda own: self._backward_of_products(own * weights), self.size
@@ -104,14 +105,9 @@ class PlainMap:
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
         """All the coefficients, or a random sample. Both `i` and `j` are the variable's index."""
-        if isinstance(self.matrix, np.ndarray):
-            rows, cols = np.nonzero(self.matrix)
-            values = self.matrix[rows, cols]
-        else:
-            stored = self.matrix.tocoo()
-            rows, cols, values = stored.row, stored.col, stored.data
-        found = Coefficients(rows, cols, cols, np.abs(values))
-        found = found.subset(sample_positions(len(rows), self.count, rng))
+        listed = Table.of(self.matrix)
+        found = Coefficients(listed.rows, listed.positions, listed.positions, np.abs(listed.values))
+        found = found.subset(sample_positions(len(listed.rows), self.count, rng))
         return found if self.products is None else found.joined(self.products.coefficients(rng))
 
     def as_matrix(self) -> Matrix:
@@ -155,7 +151,10 @@ class PlainMap:
 
 
 def _mean_square(function: Callable[[Array], Array | float], size: int) -> Array:
-    """Of a linear function of `size` random numbers, which estimates its squared coefficients."""
+    """The mean square of a linear function's values at Gaussian vectors of that `size`.
+
+    For each of its outputs, that estimates the sum of the squared coefficients.
+    """
     rng = private_rng()
     return (
         np.asarray(sum(function(rng.standard_normal(size)) ** 2 for _ in range(_PROBES))) / _PROBES

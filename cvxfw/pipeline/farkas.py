@@ -98,7 +98,9 @@ def cleaned_farkas(scaling: Scaling, face: Congruence, rough: Farkas, is_late: C
     assert anchor is not None
     natural_trace = model.trace.of(scaling.units[:, None])
     is_bounded = model.trace.bound < TUNING.loose_bound * natural_trace
-    if not model.plain.count if is_bounded else model.n > TUNING.largest_order:
+    if is_bounded and not model.plain.count:
+        return rough
+    if not is_bounded and model.n > TUNING.largest_order:
         return rough
     setting = _Setting(model, face, is_bounded, is_late)
     if not (rough.multipliers.size and np.isfinite(rough.multipliers).all()):
