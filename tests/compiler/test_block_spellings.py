@@ -6,7 +6,7 @@ import pytest
 
 from cvxfw.compiler.program import Compiler
 from tests.helpers import solve
-from tests.models import draw, hermitian, minimize
+from tests.models import draw, hermitian, minimize, psd
 from tests.optimality import assert_optimal
 
 
@@ -65,3 +65,23 @@ def test_a_real_form_may_be_stacked_by_columns():
     problem = minimize(cost + cp.square(t), whole >> 0, R == R.T, J == -J.T, cp.trace(R) == 1)
     assert Compiler().compile(problem).model.partition.orders == (3,)
     assert solve(problem).value == pytest.approx(np.linalg.eigvalsh(C)[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("is_anchored", [False, True])
+def test_a_chain_of_small_blocks_implies_its_trace_without_a_dense_matrix(
+    is_anchored, is_complex, monkeypatch
+):
+    """Each block is the last one turned. Their trace is known only if the first block's is."""
+    rng = np.random.default_rng(0)
+    blocks = [cp.Variable((4, 4), hermitian=True) if is_complex else psd(4) for _ in range(20)]
+    turns = np.linalg.qr(draw(rng, 19, 4, 4, complex=is_complex))[0]
+    links = zip(turns, blocks, blocks[1:], strict=False)
+    constraints = [U @ before @ U.conj().T == U.conj().T @ after @ U for U, before, after in links]
+    constraints += [block >> 0 for block in blocks if is_complex]
+    constraints += [blocks[0][i, i] == 0.5 for i in range(3 + is_anchored)]
+    problem = minimize(cp.sum_squares(blocks[-1]), *constraints)
+    if is_anchored:
+        monkeypatch.setattr("cvxfw.operators.combined.Combined.matrix", None)
+    trace = Compiler().compile(problem).model.trace
+    assert trace.bound == pytest.approx(20 * 2.0 if is_anchored else np.inf)

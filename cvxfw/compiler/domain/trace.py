@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,7 @@ from cvxfw.compiler.affine.placement import Layout
 from cvxfw.model.model import Trace
 from cvxfw.operators.combined import Combined
 from cvxfw.operators.entries import Entries
+from cvxfw.operators.table import Table
 from cvxfw.reductions import equilibration
 
 _LARGEST_DENSE_ORDER = 4000
@@ -188,6 +190,10 @@ def _adjoint_system(
         return LinearOperator(shape, block.source_weights, forward, dtype=float), source.of_diagonal
     if operator.matrix_cost() > 1e9:
         return None
+    # A dense matrix for each of many small blocks would cost far more than their coefficients.
+    is_sparse = len(operator.blocks) * n**2 > operator.table_size()
+    if layout.partition is not None and is_sparse and not (table := operator.table()).outer:
+        return _listed_system(table, n)
     dtype = complex if layout.is_complex else float
 
     def adjoint(weights: Array) -> Array:
@@ -200,3 +206,12 @@ def _adjoint_system(
     shape = (n * n * (1 + layout.is_complex), operator.size)
     system = LinearOperator(shape, adjoint, measure, dtype=float)
     return system, lambda diagonal: pack(np.diag(diagonal).astype(dtype))
+
+
+def _listed_system(table: Table, n: int) -> tuple[LinearOperator, Callable[[Array], Array]]:
+    """The same, with a coordinate for each entry that is on the diagonal or is read by a row."""
+    positions = np.concatenate([np.arange(n) * (n + 1), table.positions])
+    used, places = np.unique(positions, return_inverse=True)
+    matrix = sp.csr_array((table.values, (places[n:], table.rows)), (len(used), table.size))
+    matrix = sp.vstack([matrix.real, matrix.imag], format="csr")
+    return aslinearoperator(matrix), partial(np.bincount, places[:n], minlength=2 * len(used))
