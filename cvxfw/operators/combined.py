@@ -77,7 +77,16 @@ class Block:
         own, rows = self.source.table(), np.arange(size)[self.rows]
         if self.is_diagonal:
             return own.placed(size, rows, self.mixed(np.ones(len(rows))))
-        return own.mixed(self.mix).placed(size, rows, np.ones(len(rows)))
+        # A dense mix gives a dense product, even where most of it is zero.
+        mix = sp.csr_array(self.mix) if 2 * self.mix_entries < self.mix.size else self.mix
+        return own.mixed(mix).placed(size, rows, np.ones(len(rows)))
+
+    @cached_property
+    def mix_entries(self) -> int:
+        """How many entries of a mix that is a matrix are not zero."""
+        if self.is_diagonal:
+            return 0
+        return int(self.mix.nnz if sp.issparse(self.mix) else np.count_nonzero(self.mix))
 
     def as_matrix(self, size: int) -> sp.csr_array:
         """From the rows of `source` to all `size` rows of the result."""
@@ -194,10 +203,7 @@ class Combined(Operator[_ByBlock]):
         return added(self.size, [block.table(self.size) for block in self.blocks])
 
     def table_size(self) -> float:
-        return sum(
-            mixed_size(block.source, 0 if block.is_diagonal else block.mix.size, self.size)
-            for block in self.blocks
-        )
+        return sum(mixed_size(block.source, block.mix_entries, self.size) for block in self.blocks)
 
     def squared_row_norms(self, scales: Array) -> Array:
         result = np.zeros(self.size)

@@ -101,6 +101,8 @@ def _compared(interior_point: float, algorithm_1: float, order: str) -> Choice:
 
 def _is_easy(model: Model) -> bool:
     """Whether it is a fit, a recovery by the least trace, or has a fixed diagonal or less."""
+    if not model.n:
+        return False  # With plain variables alone, there is no low rank to gain from.
     has_cones = any(isinstance(part, MatrixInequalities) for part in model.dualized)
     is_fit = not all(term.is_linear for term in model.terms)
     is_fit |= not all(part.is_constraint for part in model.dualized)

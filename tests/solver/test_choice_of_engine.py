@@ -10,7 +10,7 @@ import cvxfw
 from benchmarks import composite, engines, instances
 from cvxfw.compiler.program import Compiler
 from tests.helpers import reference, solve, solve_short
-from tests.models import minimize, psd
+from tests.models import draw, minimize, psd
 
 
 def steps(result):
@@ -84,3 +84,24 @@ def test_many_plain_variables_need_no_table_of_their_square():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e8 and matrix.nnz == Y.size
+
+
+def test_a_loop_of_traces_is_priced_by_the_coefficients_that_it_has():
+    """Multicast beamforming. The rows of a loop are mixed by a dense matrix of mostly zeros."""
+    channels = draw(np.random.default_rng(0), 100, 16, complex=True)
+    W, level = cp.Variable((16, 16), hermitian=True), cp.Variable()
+    gains = [cp.real(cp.trace(np.outer(h, h.conj()) @ W)) >= level for h in channels]
+    problem = minimize(-level, W >> 0, cp.real(cp.diag(W)) <= 1, *gains)
+    result = solve(problem)
+    assert (result.status, steps(result)) == ("optimal", {"path"})
+    assert result.value == pytest.approx(reference(problem).value, rel=1e-5)
+
+
+def test_a_design_with_many_candidates_starts_with_the_interior_point_method():
+    """By Kiefer and Wolfowitz, a design is D-optimal if no variance exceeds the dimension."""
+    points, weights = draw(np.random.default_rng(0), 1000, 8), cp.Variable(1000)
+    information = points.T @ cp.diag(weights) @ points
+    result = solve(minimize(-cp.log_det(information), cp.sum(weights) == 1, weights >= 0))
+    assert (result.status, steps(result)) == ("optimal", {"path"})
+    variances = np.sum(points @ np.linalg.inv(information.value) * points, axis=1)
+    assert variances.max() == pytest.approx(8, rel=1e-4)
