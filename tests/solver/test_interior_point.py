@@ -16,6 +16,7 @@ from cvxfw.solver.interior_point.equalities import distinct
 from cvxfw.solver.interior_point.low_rank import LowRankRows
 from cvxfw.solver.interior_point.packing import packing
 from cvxfw.solver.interior_point.primal_form import PrimalForm
+from cvxfw.solver.interior_point.products import sparse_product
 from cvxfw.solver.interior_point.rows import BlockRows
 from cvxfw.solver.interior_point.schur import SchurComplement
 from tests.composite_models import MODELS
@@ -109,6 +110,16 @@ def test_repeated_equalities_share_their_multiplier_unless_their_constants_diffe
     assert len(found.rows) == 3 and {1, 4} < set(found.rows) and not found.contradiction.any()
     multipliers = np.array([1.0, 2, 3])
     np.testing.assert_allclose(found.spread(multipliers) @ rows, multipliers @ rows[found.rows])
+
+
+@pytest.mark.parametrize("density", [0.01, 1.0])
+def test_a_sparse_product_keeps_the_order_of_its_full_and_its_short_rows(density):
+    rng = np.random.default_rng(0)
+    left = np.diag(rng.standard_normal(60))
+    left[::3, 10:50] = rng.standard_normal((20, 40))
+    right = rng.standard_normal((60, 70)) * (rng.random((60, 70)) < density)
+    product = sparse_product(sp.csr_array(left), sp.csr_array(right))
+    np.testing.assert_allclose(product.toarray(), left @ right, atol=1e-13)
 
 
 def test_a_border_makes_up_for_a_singular_matrix():

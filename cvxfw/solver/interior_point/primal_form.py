@@ -12,7 +12,13 @@ from cvxfw.arrays import Array, Matrix, private_rng
 from cvxfw.solver.interior_point.bordered import Bordered
 from cvxfw.solver.interior_point.equalities import Equalities, independent_by_gram
 from cvxfw.solver.interior_point.newton import Form, Linearisation, NewtonSystem
-from cvxfw.solver.interior_point.products import PASS_COST, add_gram_matrix, applied, dense
+from cvxfw.solver.interior_point.products import (
+    PASS_COST,
+    add_gram_matrix,
+    applied,
+    dense,
+    sparse_product,
+)
 from cvxfw.solver.interior_point.program import ConeProgram
 from cvxfw.solver.interior_point.schur import SchurComplement, congruence_cost, summed
 
@@ -69,7 +75,7 @@ class _PrimalSystem(NewtonSystem):
     def __init__(self, at: Linearisation, form: PrimalForm) -> None:
         super().__init__(at, form.equalities.rows, at.soft_matrix.shape[0])
         plain, on_blocks = at.program.plain, at.soft_matrix[:, form.soft]
-        soft = sp.csc_array(at.scaled(sp.csr_array((at.soft_matrix @ plain).T)))
+        soft = sp.csc_array(at.scaled(sp.csr_array(sparse_product(at.soft_matrix, plain).T)))
         soft.eliminate_zeros()
         reads_block = at.scaled(on_blocks @ private_rng().standard_normal(len(form.soft))) != 0
         # A row that reads one plain variable only, as a bound does, adds to the diagonal.

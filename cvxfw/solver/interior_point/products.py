@@ -32,6 +32,20 @@ def applied(matrix: Matrix, rows: Matrix) -> Matrix:
     return (matrix @ rows.T).T
 
 
+def sparse_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """left @ right, with BLAS for the rows of `left` that combine many well-filled rows."""
+    work = left.astype(bool) @ np.diff(right.indptr).astype(float)
+    is_heavy = work > SPARSE_COST * right.shape[1]
+    if is_heavy.any():
+        heavy = left[is_heavy]
+        used = np.unique(heavy.indices)
+        if heavy.shape[0] * len(used) * right.shape[1] < SPARSE_COST * work[is_heavy].sum():
+            full = sp.csr_array(heavy[:, used].toarray() @ right[used].toarray())
+            stacked = sp.vstack([left[~is_heavy] @ right, full], format="csr")
+            return stacked[np.argsort(np.argsort(is_heavy, kind="stable"))]
+    return left @ right
+
+
 def side_by_side(parts: list[Matrix]) -> Matrix:
     if all(isinstance(part, np.ndarray) for part in parts):
         return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
