@@ -142,7 +142,8 @@ class Result(Viewable):
                 rows.append(["infeasibility", f"{self.infeasibility:.2e}"])
             if self._is_bound_chosen:
                 rows.append(["certified for", f"trace <= {self.trace_bound:.4g}"])
-            rows.append(["rank", f"{self.rank:,} of {len(self.factor):,}"])
+            if len(self.factor):
+                rows.append(["rank", f"{self.rank:,} of {len(self.factor):,}"])
         if np.isfinite(self.eigengap):
             rows.append(["eigengap", f"{self.eigengap:.3g}"])
         if self.engine:
