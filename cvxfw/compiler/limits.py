@@ -10,7 +10,9 @@ MOST_NUMBERS = 150_000_000
 MOST_DEPTH = 200
 #: The bytes that a solve takes at least: for each number of an intermediate or row of a smooth
 #: term, for each row with a multiplier, and for each plain variable.
-_BYTES_A_NUMBER, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 250, 1500
+_BYTES_A_NUMBER, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 400, 1500
+#: The search for coefficients that cancel takes this for each entry that a product reads.
+_BYTES_A_PRUNED = 100
 
 
 def check_size(count: float, expression: cp.Expression) -> None:
@@ -30,6 +32,15 @@ def check_memory(smooth: int, multipliers: int, plain: int) -> None:
         f"{multipliers:,} entries of constraints and kinks": _BYTES_A_MULTIPLIER * multipliers,
         f"{plain:,} unknowns outside PSD matrices": _BYTES_A_PLAIN * plain,
     }
+    _check_bytes(parts)
+
+
+def check_products(entries: int) -> None:
+    """For the entries that all the matrix products of one operator read."""
+    _check_bytes({f"{entries:,} entries in matrix products": _BYTES_A_PRUNED * entries})
+
+
+def _check_bytes(parts: dict[str, int]) -> None:
     if (needed := sum(parts.values())) > (usable := usable_bytes()):
         raise UnsupportedProblemError(
             f"The problem is too large for memory with either engine: it needs at least "

@@ -3,15 +3,18 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 import cvxfw
 from cvxfw import NotSmoothError, UnsupportedProblemError
+from cvxfw.memory import usable_bytes
 from tests.composite_models import KINKS, REAL_KINKS
 from tests.helpers import solve
 from tests.models import minimize, psd
 
 C = np.arange(9.0).reshape(3, 3)
+A = np.sin(np.arange(10_000.0)).reshape(100, 100)
 NAN = np.where(C == 4, np.nan, C)
 
 
@@ -171,6 +174,7 @@ def test_atoms(call, text):
     [
         (lambda X, y: (cp.trace(X) + y[0], X >= 0, y[0] >= 0), "entries of constraints"),
         (lambda X, y: (cp.trace(X) + cp.sum_squares(y - X[0, 0]),), "unknowns outside"),
+        (lambda X, y: (cp.sum_squares(A @ X + X @ A.T + A.T @ X),), "in matrix products"),
     ],
 )
 def test_a_model_too_large_for_memory_is_refused_with_the_reason(build, named, monkeypatch):
@@ -179,3 +183,17 @@ def test_a_model_too_large_for_memory_is_refused_with_the_reason(build, named, m
     problem = cp.Problem(cp.Minimize(objective), constraints)
     with pytest.raises(cvxfw.UnsupportedProblemError, match=f"too large for memory.*{named}"):
         problem.solve(method="spectral_afw")
+
+
+def test_a_huge_matrix_inequality_is_refused_before_its_constant_is_made_dense(monkeypatch):
+    monkeypatch.setattr("cvxfw.compiler.limits.MOST_NUMBERS", 10**5)
+    monkeypatch.delattr("cvxfw.compiler.constants.Constants.dense")
+    N, level, each = cp.Variable((400, 400), symmetric=True), cp.Variable(), sp.eye_array(400)
+    with pytest.raises(UnsupportedProblemError, match="160,000 numbers"):
+        solve(minimize(level, level * each + sp.eye_array(400, k=1) - N >> 0, N >= 0))
+
+
+def test_a_limit_on_the_process_counts_like_one_on_the_machine(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (10**6, resource.RLIM_INFINITY))
+    assert usable_bytes.__wrapped__() == pytest.approx(8e5)

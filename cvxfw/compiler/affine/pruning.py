@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, gaussian, private_rng, quotient, scatter_add
+from cvxfw.compiler.limits import check_products
 from cvxfw.compiler.rounding import PROBES, SUSPECT, cancelled, scrambled, without_rounding
 from cvxfw.operators.base import Operator
 from cvxfw.operators.chained import Chained
@@ -25,6 +26,7 @@ def pruned(operator: Combined, is_complex: bool) -> Combined:
     has_sums = len(operator.blocks) > 1 and _readers(operator).max() > 1
     if not (has_sums or any(map(_hides_sums, operator.blocks))):
         return operator
+    check_products(sum(_entries(block.source) for block in filter(_is_nested, operator.blocks)))
     prober, blocks = _Prober(is_complex), []
     for block in prober.without_cancelled_entries(operator).blocks:
         alone = Combined(operator.n, operator.size, [block])
@@ -52,6 +54,15 @@ def _readers(operator: Combined) -> Array:
     for block in operator.blocks:
         counts[block.rows] += 1
     return counts
+
+
+def _entries(operator: Operator) -> int:
+    """How many single entries it reads, at any depth."""
+    if isinstance(operator, Chained):
+        return _entries(operator.source)
+    if isinstance(operator, Combined):
+        return sum(_entries(block.source) for block in operator.blocks)
+    return operator.size if isinstance(operator, Entries) else 0
 
 
 def _is_nested(block: Block) -> bool:

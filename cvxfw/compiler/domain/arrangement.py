@@ -15,6 +15,7 @@ from cvxfw.compiler.domain.psd_statements import Statement, evaluate
 from cvxfw.compiler.domain.spots import Spots
 from cvxfw.compiler.domain.statements import Relation, Statements, symmetry_sign
 from cvxfw.compiler.domain.summands import Cell, Isolated, cells, isolations, skew_sign, split_parts
+from cvxfw.compiler.limits import check_size
 from cvxfw.reductions.blocks import BlockDiagonal
 from cvxfw.reductions.nuclear import NuclearLift
 
@@ -191,6 +192,7 @@ class _Arranger:
         expression = statement.expression
         if expression.ndim != 2 or (found := self._isolated(expression)) is None:
             return False
+        check_size(expression.size, expression)
         variable, rest = found.variable, found.rest()
         if self._is_loose(found):
             return False
