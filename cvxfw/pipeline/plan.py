@@ -100,7 +100,11 @@ def _compared(interior_point: float, algorithm_1: float, order: str) -> Choice:
 
 
 def _is_easy(model: Model) -> bool:
-    """Whether it is a fit, a recovery by the least trace, or has a fixed diagonal or less."""
+    """Whether Algorithm 1 can be expected to need few steps.
+
+    That holds for a fit of a matrix, for a recovery by the least trace, and where the trace is
+    fixed and there are no more constraints than a fixed diagonal has.
+    """
     if not model.n:
         return False  # With plain variables alone, there is no low rank to gain from.
     has_cones = any(isinstance(part, MatrixInequalities) for part in model.dualized)

@@ -193,7 +193,7 @@ def _adjoint_system(
     # A dense matrix for each of many small blocks would cost far more than their coefficients.
     is_sparse = len(operator.blocks) * n**2 > operator.table_size()
     if layout.partition is not None and is_sparse and not (table := operator.table()).outer:
-        return _listed_system(table, n)
+        return _sparse_adjoint_system(table, n)
     dtype = complex if layout.is_complex else float
 
     def adjoint(weights: Array) -> Array:
@@ -208,8 +208,12 @@ def _adjoint_system(
     return system, lambda diagonal: pack(np.diag(diagonal).astype(dtype))
 
 
-def _listed_system(table: Table, n: int) -> tuple[LinearOperator, Callable[[Array], Array]]:
-    """The same, with a coordinate for each entry that is on the diagonal or is read by a row."""
+def _sparse_adjoint_system(table: Table, n: int) -> tuple[LinearOperator, Callable[[Array], Array]]:
+    """The result of `_adjoint_system`, with the adjoint as a sparse matrix.
+
+    A vector holds the entries that are on the diagonal or that some row reads. Their real parts
+    come first, and then their imaginary parts.
+    """
     positions = np.concatenate([np.arange(n) * (n + 1), table.positions])
     used, places = np.unique(positions, return_inverse=True)
     matrix = sp.csr_array((table.values, (places[n:], table.rows)), (len(used), table.size))

@@ -33,7 +33,11 @@ def applied(matrix: Matrix, rows: Matrix) -> Matrix:
 
 
 def sparse_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
-    """left @ right, with BLAS for the rows of `left` that combine many well-filled rows."""
+    """The product left @ right, in which nearly dense rows are multiplied as dense matrices.
+
+    A row of `left` is heavy if its sparse product takes many multiply-adds for each entry of the
+    result. The heavy rows go to BLAS together, if that is estimated to be cheaper.
+    """
     work = left.astype(bool) @ np.diff(right.indptr).astype(float)
     is_heavy = work > SPARSE_COST * right.shape[1]
     if is_heavy.any():
@@ -42,6 +46,7 @@ def sparse_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
         if heavy.shape[0] * len(used) * right.shape[1] < SPARSE_COST * work[is_heavy].sum():
             full = sp.csr_array(heavy[:, used].toarray() @ right[used].toarray())
             stacked = sp.vstack([left[~is_heavy] @ right, full], format="csr")
+            # Put the rows back in the order that they have in `left`.
             return stacked[np.argsort(np.argsort(is_heavy, kind="stable"))]
     return left @ right
 
