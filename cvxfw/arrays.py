@@ -67,6 +67,15 @@ def unpack(vector: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     return (np.ascontiguousarray(vector).view(complex) if is_complex else vector).reshape(shape)
 
 
+def aligned_zeros(height: int, width: int, dtype: type) -> Array:
+    """A matrix of at least that width, whose rows each begin a line of the cache."""
+    line = 64 // np.dtype(dtype).itemsize
+    padded = -(-width // line) * line
+    flat: Array = np.zeros(height * padded + line, dtype)
+    first = -flat.__array_interface__["data"][0] % 64 // flat.itemsize
+    return flat[first : first + height * padded].reshape(height, padded)
+
+
 def private_rng(seed: int | None = 0) -> np.random.Generator:
     """A stream of our own. Probes must be independent of data drawn with the same seed."""
     return np.random.default_rng(_DEFAULT_SEED if seed == 0 else _seed_sequence(seed))

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxfw.arrays import EPS, Array, inner, norm
+from cvxfw.arrays import EPS, SINGLE_ROUNDING, Array, inner, norm
 from cvxfw.model.iterate import Iterate
 from cvxfw.model.objective import Objective
 from cvxfw.model.terms import Term
+from cvxfw.operators.base import Operator
 from cvxfw.operators.fusion import ONE
 from cvxfw.threads import blocks
 
@@ -23,6 +24,8 @@ class Point:
 
     #: Whether its trace is free to change. The level is then zero, and the factor has any norm.
     is_free = False
+    #: Whether it was measured in single precision. Descent may use it, but no bound on the gap.
+    is_single = False
 
     def __init__(
         self,
@@ -42,25 +45,41 @@ class Point:
             self.value = np.inf
 
     @classmethod
-    def at(cls, objective: Objective, factor: Array, is_free: bool = False) -> "Point":
+    def at(
+        cls, objective: Objective, factor: Array, is_free: bool = False, in_single: bool = False
+    ) -> "Point":
+        """With `in_single`, the operator may work in single precision."""
         factor = np.ascontiguousarray(factor if is_free else factor / norm(factor), objective.dtype)
-        operator = objective.operator
-        if not objective.is_fused(factor.shape[1]):
-            return cls.from_prepared(objective, factor, operator.prepare(factor), is_free)
-        z, slope = np.empty(operator.size), np.empty(operator.size)
-        prepared, value, product = operator.sweep(factor, objective.terms, ONE, z, slope)
-        point = cls(objective, z, True, (value, slope, inner(factor, product)))
-        point._hold(factor, prepared, is_free)
-        point.residual = point._less_level(product)
+        operator = objective.operator.in_single if in_single else objective.operator
+        if objective.is_fused(factor.shape[1]):
+            z, slope = np.empty(operator.size), np.empty(operator.size)
+            prepared, value, product = operator.sweep(factor, objective.terms, ONE, z, slope)
+            point = cls(objective, z, True, (value, slope, inner(factor, product)))
+            point._hold(factor, prepared, is_free)
+            point.residual = point._less_level(product)
+        else:
+            prepared = operator.prepare(factor)
+            point = cls(objective, operator.pair(prepared, prepared), True)
+            point._hold(factor, prepared, is_free)
+        point.is_single = operator is not objective.operator
         return point
 
-    @classmethod
-    def from_prepared(
-        cls, objective: Objective, factor: Array, prepared: object, is_free: bool = False
+    def in_double(self) -> "Point":
+        """The same point, measured again if it `is_single`."""
+        return Point.at(self.objective, self.factor, self.is_free) if self.is_single else self
+
+    def _derived(
+        self, objective: Objective, factor: Array, prepared: object, is_free: bool
     ) -> "Point":
-        point = cls(objective, objective.operator.pair(prepared, prepared), True)
+        """A point whose `prepared` form stems from this one's."""
+        point = Point(objective, self._operator.pair(prepared, prepared), True)
         point._hold(factor, prepared, is_free)
+        point.is_single = self.is_single
         return point
+
+    @property
+    def _operator(self) -> Operator:
+        return self.objective.operator.in_single if self.is_single else self.objective.operator
 
     def _hold(self, factor: Array, prepared: object, is_free: bool) -> None:
         self.factor, self.prepared, self.is_free = factor, prepared, is_free
@@ -82,7 +101,7 @@ class Point:
             size = norm(factor)
             mix, factor = mix / size, factor / size
         prepared = self.objective.operator.recombined(self.prepared, mix, factor)
-        return Point.from_prepared(self.objective, factor, prepared, self.is_free)
+        return self._derived(self.objective, factor, prepared, self.is_free)
 
     @classmethod
     def compressed(cls, objective: Objective, factor: Array) -> "Point":
@@ -99,13 +118,14 @@ class Point:
         """The same matrix, for another function of the same measurements."""
         objective = self.objective.with_terms(terms)
         if not self.is_exact:
-            return Point.from_prepared(objective, self.factor, self.prepared)
+            return self._derived(objective, self.factor, self.prepared, False)
         point = Point(objective, self.z, True)
         point._hold(self.factor, self.prepared, self.is_free)
+        point.is_single = self.is_single
         return point
 
     def freed(self) -> "Point":
-        return Point.from_prepared(self.objective, self.factor, self.prepared, is_free=True)
+        return self._derived(self.objective, self.factor, self.prepared, is_free=True)
 
     def lighten(self) -> None:
         """Let go of measurements that take gigabytes. They are taken again if they are needed."""
@@ -145,22 +165,25 @@ class Point:
     @cached_property
     def residual(self) -> Array:
         """(G − level · I) Y: half the gradient of f along the sphere of factors."""
-        return self._less_level(self.objective.operator.adjoint(self.slope)(self.prepared))
+        return self._less_level(self._operator.adjoint(self.slope)(self.prepared))
 
     @cached_property
     def noise(self) -> float:
         """A bound on the rounding error of `value`."""
         parts = blocks(0, len(self.z), _CACHED_NUMBERS)
         terms = sum(float(np.abs(self.slope[own] * self.z[own]).sum()) for own in parts)
-        return 16 * EPS * (abs(self.value) + terms)
+        return (SINGLE_ROUNDING if self.is_single else 16 * EPS) * (abs(self.value) + terms)
 
-    def resolved_change(self, value: float, by_rates: float) -> float:
+    def resolved_change(
+        self, value: float, by_rates: float, rougher: "Point | None" = None
+    ) -> float:
         """`value − self.value`, or the trapezoid rule's estimate where that is as good.
 
         The gap is first order in the error of X and f is second order, so the last steps change
-        f by far less than its rounding. Rates still tell them apart.
+        f by far less than its rounding. Rates still tell them apart. The rounding is this point's,
+        or that of a `rougher` one.
         """
         direct = value - self.value
         difference = abs(direct - by_rates)
-        is_rounding = difference <= 16 * EPS * abs(value) or difference <= self.noise
+        is_rounding = difference <= 16 * EPS * abs(value) or difference <= (rougher or self).noise
         return by_rates if is_rounding and value < np.inf else direct

@@ -83,7 +83,7 @@ class Operator(ABC, Generic[Prepared]):
 
     @abstractmethod
     def matrix(self, weights: Array) -> Array:
-        """A*(weights) as a dense matrix. Single-precision weights permit single-precision work."""
+        """A*(weights) as a dense matrix."""
 
     @abstractmethod
     def of_identity(self) -> Array:
@@ -100,6 +100,14 @@ class Operator(ABC, Generic[Prepared]):
     @abstractmethod
     def describe(self) -> str:
         """A few words for `explain`."""
+
+    @property
+    def in_single(self) -> "Operator[Prepared]":
+        """The same map with products in single precision, or this one if that would be no faster.
+
+        Its arguments and results have the same types. No certificate may rest on it.
+        """
+        return self
 
     def is_fused(self, columns: int) -> bool:
         """Whether `sweep` saves a pass over the data."""

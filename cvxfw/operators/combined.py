@@ -1,7 +1,7 @@
 """Sums and stacks of operators, each mixed into its own rows."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any
@@ -111,6 +111,19 @@ class Combined(Operator[_ByBlock]):
         self.n, self.size, self.blocks = n, size, blocks
         only = blocks[0].rows if len(blocks) == 1 else None
         self._is_one_block = isinstance(only, slice) and only == slice(0, size)
+
+    @property
+    def in_single(self) -> "Combined":
+        return self._in_single or self
+
+    @cached_property
+    def _in_single(self) -> "Combined | None":
+        if all(block.source.in_single is block.source for block in self.blocks):
+            return None
+        parts = [replace(block, source=block.source.in_single) for block in self.blocks]
+        other = Combined(self.n, self.size, parts)
+        other.partition, other.corner = self.partition, self.corner
+        return other
 
     def prepare(self, factor: Array) -> _ByBlock:
         return factor, [block.source.prepare(factor) for block in self.blocks]

@@ -6,22 +6,34 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, aligned_zeros
+from cvxfw.memory import usable_bytes
 from cvxfw.operators.fusion import NOTHING, ONE, OTHER, RowLoss, read_only
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 from cvxfw.threads import blocks, over_ranges
 
 #: Importing Numba and loading a kernel takes about half a second in each process. From this many
-#: numbers on, a few solves repay that.
-LEAST_NUMBERS = 2**22
-#: Beyond this many real columns a pass is bound by arithmetic, at which BLAS is better.
-MOST_COLUMNS = 24
+#: numbers on, some dozens of solves repay that.
+LEAST_NUMBERS = 2**18
+#: Beyond this many real columns, the factor no longer stays in the cache, and BLAS is better.
+MOST_COLUMNS = 48
 #: A block that is read twice stays in the cache, and yet dwarfs the calls into NumPy.
 _BLOCK_NUMBERS = 2**18
+#: A kernel works on so many rows at a time, while the next as many arrive in the second cache.
+_KERNEL_ROWS = 32
+#: A Gram matrix is read and written once for so many rows.
+_GRAM_ROWS = 128
+#: A copy in single precision may take this share of the memory.
+_COPY_SHARE = 1 / 8
+#: A result in single precision below this has come through numbers near the end of its range.
+_LEAST_SINGLE = 1e-25
 
 
 class CompiledDenseRows(DenseRows):
     """Complex rows are read as real ones of twice the length, and single precision as it is."""
+
+    #: The type in which a kernel multiplies and adds.
+    _arithmetic: type = np.float64
 
     def is_fused(self, columns: int) -> bool:
         return columns * (1 + (self.dtype.kind == "c")) <= MOST_COLUMNS
@@ -48,14 +60,32 @@ class CompiledDenseRows(DenseRows):
         real = np.vstack([coefficients.real, coefficients.imag]) if is_complex else coefficients
 
         def share(start: int, stop: int) -> Array:
-            total, tile = self._zeros(len(real)), np.zeros((len(real), dense.TILE))
+            total, scratch = self._workspace(len(real))
             for block, data in self._blocks(start, stop, _BLOCK_NUMBERS):
-                dense.combine(data, read_only(real[:, block], float), total, tile)
+                dense.combine(data, read_only(real[:, block], float), total, scratch)
             return total
 
-        return self._product(
-            reduce(np.add, over_ranges(share, self.count, self._grain)), is_complex
-        )
+        return self._product(over_ranges(share, self.count, self._grain), is_complex)
+
+    def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
+        if other is not self:
+            return super().outer_sum(weights, other)
+        from cvxfw.operators.kernels import dense
+
+        def share(start: int, stop: int) -> Array:
+            total = np.zeros((self._width, self._width))
+            weighted = aligned_zeros(_GRAM_ROWS, self._width, self._arithmetic)
+            panel = aligned_zeros(_GRAM_ROWS, dense.PANEL, self._arithmetic)
+            for block, data in self._blocks(start, stop, None):
+                own = read_only(weights[block], self._arithmetic)
+                dense.add_gram(data, own, total, weighted, panel)
+            return total
+
+        gram = np.triu(reduce(np.add, over_ranges(share, self.count, self._grain // 8)))
+        gram += np.triu(gram, 1).T
+        if self.dtype.kind == "f":
+            return gram
+        return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[1::2, ::2] - gram[::2, 1::2])
 
     def _pass(
         self, factor: Array, loss: RowLoss, z: Array, slope: Array, is_kept: bool
@@ -65,30 +95,36 @@ class CompiledDenseRows(DenseRows):
         is_complex = np.iscomplexobj(factor) or self.dtype.kind == "c"
         if self.dtype.kind == "c":
             # The real and the imaginary part of aᴴ y, as real inner products.
-            columns = np.vstack([factor.T, -1j * factor.T]).astype(complex, order="C").view(float)
+            real = np.vstack([factor.T, -1j * factor.T]).astype(complex, order="C").view(float)
         else:
-            columns = np.vstack([factor.real.T, factor.imag.T]) if is_complex else factor.T
-        columns, code = read_only(columns, float), loss.code
+            real = np.vstack([factor.real.T, factor.imag.T]) if is_complex else factor.T
+        columns, code = aligned_zeros(*real.shape, self._arithmetic), loss.code
+        columns[:, : self._width] = real
         projections = np.empty((len(columns) * is_kept, self.count))
         is_in_two = loss.kind == OTHER and loss.function is not None
 
         def share(start: int, stop: int) -> tuple[float, Array]:
-            value, total = 0.0, self._zeros(len(columns))
-            tile = np.zeros((len(columns), dense.TILE))
-            outputs = projections, z, slope, total, tile
+            value, (total, scratch) = 0.0, self._workspace(len(columns))
+            outputs = projections, z, slope, total, scratch
             for block, data in self._blocks(start, stop, _BLOCK_NUMBERS if is_in_two else None):
                 value += dense.sweep(data, block.start, columns, code, *outputs)
                 if is_in_two:
                     own, part = projections[:, block], loss.within(block)
                     value += part.evaluate(np.einsum("jk,jk->k", own, own), z[block], slope[block])
-                    dense.combine(data, read_only(own * (part.scales * slope[block])), total, tile)
+                    coefficients = read_only(own * (part.scales * slope[block]))
+                    dense.combine(data, coefficients, total, scratch)
             return value, total
 
         values, totals = zip(*over_ranges(share, self.count, self._grain), strict=True)
         if is_complex:
             real, imaginary = np.split(projections, 2)
             projections = real + 1j * imaginary
-        return projections, sum(values), self._product(reduce(np.add, totals), is_complex)
+        return projections, sum(values), self._product(list(totals), is_complex)
+
+    @property
+    def _width(self) -> int:
+        """The real numbers in a row."""
+        return self.n * (1 + (self.dtype.kind == "c"))
 
     def _blocks(self, start: int, stop: int, numbers: int | None) -> Iterator[tuple[slice, Array]]:
         """Real and contiguous. Other layouts and types are copied, a cached block at a time."""
@@ -100,14 +136,66 @@ class CompiledDenseRows(DenseRows):
             data = read_only(self.data[block], kind.type if is_native else self.dtype.type)
             yield block, data.view(data.real.dtype)
 
-    def _zeros(self, columns: int) -> Array:
-        return np.zeros((columns, self.n * (1 + (self.dtype.kind == "c"))))
+    def _workspace(self, columns: int) -> tuple[Array, Array]:
+        """A thread's own total, and its scratch space."""
+        scratch = np.zeros((columns, _KERNEL_ROWS), self._arithmetic)
+        return aligned_zeros(columns, self._width, np.float64), scratch
 
-    def _product(self, total: Array, is_complex: bool) -> Array:
+    def _product(self, totals: list[Array], is_complex: bool) -> Array:
+        total = reduce(np.add, totals)[:, : self._width]
         if not is_complex:
-            return total.T
+            return np.asarray(total.T)
         by_real, by_imaginary = np.split(total.view(self.dtype), 2)
         return (by_real + 1j * by_imaginary).T
+
+
+class SingleRows(CompiledDenseRows):
+    """The same in single precision, which halves the arithmetic.
+
+    It reads a copy if it `may_copy` and there is room, which halves the reading too. A result that
+    has left the range of single precision is computed again in double precision.
+    """
+
+    _arithmetic = np.float32
+
+    def __init__(self, data: Array, may_copy: bool = True) -> None:
+        super().__init__(data)
+        self._double = CompiledDenseRows(data)
+        kind = np.dtype(np.complex64 if self.dtype.kind == "c" else np.float32)
+        is_suited = data.dtype == kind and data.flags.c_contiguous
+        if may_copy and not is_suited and 4 * self.numbers <= _COPY_SHARE * usable_bytes():
+            self.data = copy = np.empty(data.shape, kind)
+            over_ranges(lambda a, b: np.copyto(copy[a:b], data[a:b]), self.count, self._grain)
+
+    def project(self, factor: Array) -> Array:
+        if self.is_fused(factor.shape[1]) and _is_in_range(found := super().project(factor)):
+            return found
+        return self._double.project(factor)
+
+    def sweep(
+        self, factor: Array, loss: RowLoss, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
+        if self.is_fused(factor.shape[1]):
+            found = super().sweep(factor, loss, z, slope)
+            if _is_in_range(found[2]):
+                return found
+        return self._double.sweep(factor, loss, z, slope)
+
+    def combine(self, coefficients: Array) -> Array:
+        if self.is_fused(len(coefficients)) and _is_in_range(
+            found := super().combine(coefficients)
+        ):
+            return found
+        return self._double.combine(coefficients)
+
+    def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
+        if _is_in_range(found := super().outer_sum(weights, other)):
+            return found
+        return self._double.outer_sum(weights, self._double if other is self else other)
+
+
+def _is_in_range(result: Array) -> bool:
+    return bool(_LEAST_SINGLE < np.abs(result).max() < np.inf)
 
 
 class CompiledSparseRows(SparseRows):

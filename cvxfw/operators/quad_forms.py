@@ -1,6 +1,7 @@
 """Rank-one measurements a_kᴴ X b_k."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, fits_densely, hermitian_part, pack, unpack
 from cvxfw.operators.base import Coefficients, Operator, Pair
-from cvxfw.operators.compiled_rows import as_rows
+from cvxfw.operators.compiled_rows import CompiledDenseRows, SingleRows, as_rows
 from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
@@ -20,8 +21,21 @@ class QuadForms(Operator[Array]):
     """The real numbers a_kᴴ X a_k over the rows of `left`."""
 
     def __init__(self, left: Rows, numbers: int | None = None) -> None:
-        self._rows = as_rows(left, numbers)
+        """`numbers` is the size of the whole, if the rows are a block that serves one pass."""
+        self._rows, self._is_whole = as_rows(left, numbers), numbers is None
         self.size, self.n = left.shape
+
+    @property
+    def in_single(self) -> "QuadForms":
+        return self._in_single or self
+
+    @cached_property
+    def _in_single(self) -> "QuadForms | None":
+        if type(self._rows) is not CompiledDenseRows:
+            return None
+        other = copy(self)
+        other._rows, other._in_single = SingleRows(self._rows.data, self._is_whole), None
+        return other
 
     def prepare(self, factor: Array) -> Array:
         return self._rows.project(factor)
@@ -146,7 +160,7 @@ class BilinearForms(Operator[Pair]):
         )
 
     def matrix(self, weights: Array) -> Array:
-        unpacked = unpack(weights.astype(float, copy=False), (-1,), self._is_complex)
+        unpacked = unpack(weights, (-1,), self._is_complex)
         return hermitian_part(self._left.outer_sum(unpacked, self._right))
 
     def of_identity(self) -> Array:

@@ -1,6 +1,7 @@
 """Rank-one measurements whose rows are a Dask array, and stay on its workers."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property, partial, reduce
 from typing import Any
 from uuid import uuid4
@@ -9,6 +10,7 @@ import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.operators.base import Operator
+from cvxfw.operators.compiled_rows import LEAST_NUMBERS
 from cvxfw.operators.fusion import RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor
 from cvxfw.operators.quad_forms import QuadForms, local_forms
@@ -49,7 +51,15 @@ class RemoteForms(Operator[Array]):
             for block, partner, count, end in zip(lefts, rights, counts, ends, strict=True)
             if count
         ]
-        self.n, self.size = left.shape[1], int(ends[-1])
+        self.n, self.size, self._is_single = left.shape[1], int(ends[-1]), False
+
+    @property
+    def in_single(self) -> "RemoteForms":
+        if self._is_single or not self._is_quadratic or self.size * self.n < LEAST_NUMBERS:
+            return self
+        other = copy(self)
+        other._is_single = True
+        return other
 
     def pair(self, left: Array, right: Array) -> Array:
         return np.concatenate(self._run(_pair, None, left, None if left is right else right))
@@ -113,11 +123,11 @@ class RemoteForms(Operator[Array]):
         """One round of tasks. `own` gives the argument that belongs to a block's rows."""
         import dask
 
-        results = []
+        results, settings = [], (self._is_complex, self._is_single, self.size * self.n)
         for left, right, rows in self._blocks:
             arguments = shared if own is None else (own(rows), *shared)
             # Inside a partial, Dask neither searches nor hashes the arguments.
-            work = partial(_on_block, task, self._is_complex, self.size * self.n, arguments)
+            work = partial(_on_block, task, *settings, arguments)
             results.append(dask.delayed(work, name=f"cvxfw-{uuid4().hex}")(left, right))
         parts = dask.compute(*results, optimize_graph=False)
         return sum(parts) if summed else parts
@@ -126,13 +136,15 @@ class RemoteForms(Operator[Array]):
 def _on_block(
     task: Callable[..., Any],
     is_complex: bool,
+    is_single: bool,
     numbers: int,
     arguments: tuple[Any, ...],
     left: Rows,
     right: Rows | None,
 ) -> Any:
     with np.errstate(all="ignore"):
-        return task(local_forms(left, right, is_complex, numbers), *arguments)
+        operator = local_forms(left, right, is_complex, numbers)
+        return task(operator.in_single if is_single else operator, *arguments)
 
 
 def _sweep(operator: QuadForms, loss: RowLoss, factor: Array) -> tuple[float, Array, Array, Array]:

@@ -103,34 +103,14 @@ class DenseRows(Products):
 
     def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
         """Σ_k weights[k] a_k b_kᴴ, with b_k the rows of `other`."""
-        by_syrk = other is self and self.dtype.kind == "f" and self.numbers > _BLOCK_NUMBERS
 
         def share(start: int, stop: int) -> Array:
             total = np.zeros((self.n, self.n), np.result_type(self.dtype, other.dtype, weights))
-            if by_syrk:
-                self._add_squares(weights[start:stop], start, total)
-                return total
             for block in blocks(start, stop, max(self._length, 1024)):
                 total += (self.dense(block).T * weights[block]) @ other.dense(block).conj()
             return total
 
         return np.asarray(sum(over_ranges(share, self.count, self._grain // 8)))
-
-    def _add_squares(self, weights: Array, first: int, total: Array) -> None:
-        """NumPy sends BᵀB to syrk, which does half the work. That needs one sign at a time."""
-        # Gathering whole chunks keeps the additions of n × n matrices few, and the memory small.
-        length = int(np.clip(self.count // 32, 256, 2048))
-        scaled, gathered = np.empty((2, length, self.n), weights.dtype)
-        subtotal = np.zeros(total.shape, weights.dtype)
-        for block in blocks(0, len(weights), length):
-            part = weights[block]
-            order, positives = np.argsort(part <= 0, kind="stable"), int((part > 0).sum())
-            scaled[: len(part)] = self.data[first + block.start : first + block.stop]
-            rows = scaled.take(order, 0, gathered[: len(part)], mode="clip")
-            rows *= np.sqrt(np.abs(part[order]))[:, None]
-            subtotal += rows[:positives].T @ rows[:positives]
-            subtotal -= rows[positives:].T @ rows[positives:]
-        total += subtotal
 
     def row_products(self, other: "DenseRows | SparseRows") -> Array:
         """The numbers a_kᴴ b_k."""

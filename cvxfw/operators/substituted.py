@@ -50,6 +50,15 @@ class Substituted(Operator[Prepared]):
         self.partition = source.partition and change.partition_of(source.partition)
         self.corner = source.corner if change.is_scalar else None
 
+    @property
+    def in_single(self) -> "Substituted[Prepared]":
+        source = self._source.in_single
+        return self if source is self._source else self.over(source)
+
+    def over(self, source: Operator) -> "Substituted":
+        """The same change of variable, for another source."""
+        return Substituted(source, self._change, self._is_complex)
+
     def prepare(self, factor: Array) -> Prepared:
         return self._source.prepare(self._change.expand(factor))
 

@@ -124,7 +124,7 @@ class _Rows(Manifold):
     def preconditioned(self, gradient: Array) -> Array:
         return self.scaling * gradient
 
-    def retracted(self, point: Point, move: Array) -> Point:
+    def retracted(self, point: Point, move: Array, in_single: bool = False) -> Point:
         return self.point(point.factor + move)
 
 

@@ -81,7 +81,7 @@ class Loop:
                     last = Iteration(step, updates, point, None, target.figures(point, refined.gap))
                     return Outcome(last, True, iterations + 1, work, is_direct)
                 del refined
-            point = self._on_spectrahedron(point)
+            point = self._on_spectrahedron(point.in_double())
             needed = target.needed(point)
             gradient, bound = self._bounded(point, needed)
             nudged = self._nudged(point, bound, needed, is_stuck=progress.idle > 0)

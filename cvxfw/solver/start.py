@@ -54,7 +54,7 @@ def first_point(objective: Objective, given: Array | None, settings: Settings) -
     values, vectors = rough_lowest(center, count, rng)
     weights = _projected_weights(center, values, vectors[:, :1])
     vertex = vectors[:, weights > 0] * np.sqrt(weights[weights > 0])
-    point = Point.at(objective, vertex)
+    point = Point.at(objective, vertex, in_single=refine)
     # A likelihood's optimum has many small eigenvalues, which are found faster by shrinking.
     is_wide = objective.is_spectral or (is_free and not objective.is_quadratic)
     is_poor = is_small and point.value > center.value
@@ -73,7 +73,9 @@ def _projected_weights(center: Point, values: Array, lowest: Array) -> Array:
     """The eigenvalues after a step of length 1 / curvature, measured towards the lowest vector."""
     if len(values) == 1:
         return np.ones(1)
-    curvature = Line(center, center.objective.operator.of_factor(lowest) - center.z).curvature()
+    curvature = Line(
+        center, center.objective.operator.in_single.of_factor(lowest) - center.z
+    ).curvature()
     if not curvature > 0:
         return np.eye(1, len(values))[0]
     weights = onto_simplex(-values / curvature)

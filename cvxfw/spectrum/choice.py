@@ -87,7 +87,10 @@ def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Ar
         values, vectors = lowest_eigenpairs(coarse_matrix(point), count)
     else:
         seeds = gaussian(rng, (objective.n, width), objective.is_complex)
-        space, kept = Krylov(shifted_product(point), seeds, seeds[:, :0], depth), min(count, width)
+        space, kept = (
+            Krylov(shifted_product(point, True), seeds, seeds[:, :0], depth),
+            min(count, width),
+        )
         values, vectors = space.advance(depth).values[:kept], space.vectors(kept)
     return values, vectors.astype(objective.dtype)
 

@@ -13,11 +13,7 @@ _PROBES = 12
 
 
 def coarse_matrix(point: Point) -> Array:
-    operator, size = point.objective.operator, float(np.abs(point.slope).max(initial=0.0)) or 1.0
-    matrix = size * operator.matrix((point.slope / size).astype(np.float32))
-    # The data may lie outside the range of single precision.
-    is_usable = np.isfinite(matrix).all() and np.abs(matrix).max() > 1e-25 * size
-    return matrix.astype(point.objective.dtype) if is_usable else operator.matrix(point.slope)
+    return point.objective.operator.in_single.matrix(point.slope)
 
 
 class CoarseGradient(DenseGradient):

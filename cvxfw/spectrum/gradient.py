@@ -87,9 +87,10 @@ class DenseGradient(Gradient):
         return self.matrix - 2 * hermitian_part(half @ dagger(basis))
 
 
-def shifted_product(point: Point) -> Callable[[Array], Array]:
+def shifted_product(point: Point, in_single: bool = False) -> Callable[[Array], Array]:
     """The product with G − level, without the matrix."""
-    times = point.objective.operator.times(point.slope)
+    operator = point.objective.operator
+    times = (operator.in_single if in_single else operator).times(point.slope)
     return lambda vectors: times(vectors) - point.level * vectors
 
 

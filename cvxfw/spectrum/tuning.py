@@ -16,7 +16,7 @@ class SpectrumTuning:
     row_overhead: float = 400.0
     #: Single precision pays where forming the matrix dwarfs its eigenvalues and the error's probe.
     coarse_ratio: float = 20.0
-    least_coarse_cost: float = 1e9
+    least_coarse_cost: float = 1e8
     #: The Lanczos steps that a first bound is expected to take: near an optimum, and elsewhere.
     refined_products: float = 40.0
     unknown_products: float = 150.0

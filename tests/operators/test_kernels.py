@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -86,6 +87,45 @@ def test_a_pass_over_rows_matches_numpy(always_compiled, layout, kinds):
         dense = (A.toarray() if sp.issparse(A) else A).astype(complex)
         matrices = np.einsum("ki,kj->kij", dense, dense.conj())
         check_pass(QuadForms(A), matrices, gaussian(rng, (n, columns), kinds[1]), loss, rng)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("precision", "error"), [("double", 1e-13), ("single", 2e-6)])
+@pytest.mark.parametrize("unit", [1.0, 1e-30, 1e25])
+def test_long_rows_match_numpy_in_both_precisions(is_complex, precision, error, unit):
+    rng, (m, n) = np.random.default_rng(0), (1801, 149)
+    A, weights = unit * gaussian(rng, (m, n), is_complex), rng.standard_normal(m)
+    operator = QuadForms(A) if precision == "double" else QuadForms(A).in_single
+    gradient = (A.T * weights) @ A.conj()
+    with threads.own_threads(), np.errstate(all="ignore"):
+        pairs = [(operator.matrix(weights), gradient)]
+        for columns in (1, 5, 13, 50):
+            factor = gaussian(rng, (n, columns), is_complex)
+            pairs += [
+                (operator.of_factor(factor), (np.abs(A.conj() @ factor) ** 2).sum(axis=1)),
+                (operator.times(weights)(factor), gradient @ factor),
+                (operator.adjoint(weights)(operator.prepare(factor)), gradient @ factor),
+            ]
+    errors = [np.abs(ours - theirs).max() / np.abs(theirs).max() for ours, theirs in pairs]
+    assert max(errors) < error
+    assert max(errors) > 1e-9 or precision == "double" or unit != 1
+
+
+@pytest.mark.parametrize("setting", ["ls", "huber", "nosc"])
+@pytest.mark.parametrize("shift", [0.0, 300.0])
+def test_steps_in_single_precision_leave_no_trace_in_the_answer(monkeypatch, setting, shift):
+    """Rows far from the origin make the products cancel, which single precision cannot bear."""
+    instance, passes, sweep = sensing(setting, 100, 2), [], compiled_rows.SingleRows.sweep
+    instance = replace(instance, A=instance.A + shift * np.sign(instance.A[:, :1]))
+    monkeypatch.setattr(
+        compiled_rows.SingleRows, "sweep", lambda *given: passes.append(1) or sweep(*given)
+    )
+    result = solve(instance.problem(), eps_rel=1e-11 if not shift else 1e-6)
+    value, gap, _ = instance.certificate(result.factor)
+    assert passes
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(value, rel=1e-12, abs=1e-12)
+    assert min(gap, value) <= 2 * result.tolerance
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -46,7 +46,7 @@ def test_it_solves_a_face_of_the_right_rank(n, method):
     near = optimum + 0.03 * draw(np.random.default_rng(1), *optimum.shape)
     steps, refined = refine(Point.at(objective, near))
     assert {step.step for step in steps} == {method}
-    values = [step.point.value for step in steps]
+    values = [step.point.in_double().value for step in steps]
     assert np.diff(values).max() <= 1e-13 * values[0]
     assert (refined.move, refined.point.rank) == (None, optimum.shape[1])
     assert instance.certificate(refined.point.factor)[1] <= 1e-6

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxfw.arrays import norm
+from cvxfw.arrays import SINGLE_ROUNDING, norm
 from cvxfw.model.point import Point
 from cvxfw.records import Refinement
 from cvxfw.solver.events import Descent
@@ -35,7 +35,8 @@ class _Pace:
     def note_step(self, step: int, before: Point, after: Point) -> None:
         size, fall = norm(after.residual), before.value - after.value
         self.last_fall = max(fall, 0.0)
-        if size < TUNING.progress * self.least_residual or fall > 1e-13 * abs(before.value):
+        rounding = (SINGLE_ROUNDING if after.is_single else 1e-13) * abs(before.value)
+        if size < TUNING.progress * self.least_residual or fall > rounding:
             self.least_residual, self.last_gain = min(self.least_residual, size), step
 
     def steps_left(self, step: int, excess: float) -> float:
@@ -58,6 +59,8 @@ class ByLbfgs:
         self._ranks = RankSearch(is_bounded)
         #: The steps in all, those before this refinement, and those after which to measure again.
         self._steps = self._began = self._next_metric = 0
+        #: Whether steps may be in single precision. It ends with the first that is not.
+        self._in_single = True
 
     def refine(
         self, point: Point, target: Target, task: Task, budget: int, is_similar: bool
@@ -67,8 +70,11 @@ class ByLbfgs:
         if not point.factor.any():
             return Refined(point, move=self._ranks.from_zero(point, task))
         first = self._steps
-        self._ranks.note_start(point)
+        self._in_single |= self._ranks.note_start(point) or self._began == first
         refined = yield from self._descents(point, target, task, self._began + budget)
+        if refined.move is None and refined.point.is_single:
+            point, self._in_single = refined.point.in_double(), False
+            refined = yield from self._descents(point, target, task, self._began + budget)
         if refined.move is None:
             self._began = self._steps
             self._ranks.note_end()
@@ -78,7 +84,7 @@ class ByLbfgs:
         self, point: Point, target: Target, task: Task, last_step: int
     ) -> Generator[Descent, None, Refined]:
         ranks, pace, cost = self._ranks, _Pace(self._steps), step_cost(point)
-        interval = _look_interval(point)
+        interval, expected_end = _look_interval(point), np.inf
         next_look: float = self._steps + interval * ranks.stepper.is_at(point)
         while self._steps < last_step:
             if task.settings.is_late() or self._steps - pace.last_gain > TUNING.lbfgs_patience:
@@ -97,13 +103,17 @@ class ByLbfgs:
                 wait = max(interval, min(ranks.age // 3, left / 2, TUNING.longest_interval))
                 wait = min(wait, max(left, interval / 2))
                 next_look = self._steps + wait * ranks.stepper.is_lasting
+                expected_end = self._steps + left
                 if left < TUNING.trial_steps:  # A new metric would not repay its cost.
                     self._next_metric = max(self._next_metric, self._steps + TUNING.trial_steps + 1)
                 del look  # It would keep this point's measurements.
             self._steps += 1
             ranks.note_step(point)
-            if (moved := ranks.stepper.step(point)) is None:
+            # The last point must be in double precision, so this spares measuring it twice.
+            in_single = self._in_single and self._steps < expected_end
+            if (moved := ranks.stepper.step(point, in_single)) is None:
                 return Refined(point)
+            self._in_single &= moved.is_single or not in_single
             pace.note_step(self._steps, point, moved)
             next_look, point = next_look if moved.is_free == point.is_free else 0, moved
             yield Descent(Refinement.LBFGS, point, gap, cost)

@@ -1,25 +1,30 @@
 """One step on the factor: its direction by L-BFGS, and its length by Armijo's rule."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from cvxfw.arrays import Array, inner, norm
+from cvxfw.arrays import SINGLE_ROUNDING, Array, inner, norm
 from cvxfw.model.point import Point
 from cvxfw.solver.factor.lbfgs import Lbfgs
 from cvxfw.solver.factor.manifold import Manifold
 from cvxfw.solver.factor.tuning import TUNING
 
 
-def lbfgs_step(point: Point, manifold: Manifold, memory: Lbfgs) -> tuple[Point, Manifold] | None:
+def lbfgs_step(
+    point: Point, manifold: Manifold, memory: Lbfgs, in_single: bool = False
+) -> tuple[Point, Manifold] | None:
     """None if f does not fall even along the preconditioned gradient. It updates the memory."""
     residual = manifold.residual(point)
     direction = manifold.direction(point, memory, residual)
-    if (moved := descend(point, direction, manifold.retracted)) is None:
+    if (
+        moved := descend(point, direction, partial(manifold.retracted, in_single=in_single))
+    ) is None:
         if not memory.count:
             return None
         memory.forget()
-        return lbfgs_step(point, manifold, memory)
+        return lbfgs_step(point, manifold, memory, in_single)
     following, move = manifold.at(moved), moved.factor - point.factor
     if following is not manifold and norm(move) < TUNING.valley_step * norm(direction):
         memory.forget()
@@ -40,13 +45,15 @@ def descend(
     for _ in range(TUNING.most_trials):
         trial = retracted(point, direction if step == 1 else step * direction)
         change = trial.value - point.value
-        if abs(change) <= TUNING.unresolved * (abs(point.value) + abs(point.level)) + 1e-300:
+        rougher = trial if trial.is_single else point
+        unresolved = SINGLE_ROUNDING if rougher.is_single else TUNING.unresolved
+        if abs(change) <= unresolved * (abs(point.value) + abs(point.level)) + 1e-300:
             by_rates = inner(point.residual + trial.residual, trial.factor - point.factor)
-            change = point.resolved_change(trial.value, by_rates)
+            change = point.resolved_change(trial.value, by_rates, rougher)
         if change <= TUNING.sufficient_fall * step * rate:
             return trial
         # The least of the parabola through both values. Outside the domain there is none.
         shrink = rate * step / (2 * (rate * step - change)) if change < np.inf else 1.0
         step *= float(np.clip(shrink, *TUNING.cuts))
-        del trial
+        del trial, rougher
     return None

@@ -7,9 +7,10 @@ multiplier of the trace is read along the normal too, since `Point.level` takes 
 
 from collections.abc import Callable
 
-from cvxfw.arrays import Array, inner
+from cvxfw.arrays import Array, inner, norm
 from cvxfw.model.point import Point
 from cvxfw.solver.factor.lbfgs import Lbfgs
+from cvxfw.solver.factor.tuning import TUNING
 
 
 class Manifold:
@@ -52,16 +53,18 @@ class Manifold:
     def direction(self, point: Point, memory: Lbfgs, residual: Array) -> Array:
         return self._tangent(point, memory.direction(residual, self.preconditioned))
 
-    def retracted(self, point: Point, move: Array) -> Point:
+    def retracted(self, point: Point, move: Array, in_single: bool = False) -> Point:
+        """With `in_single`, the end of a long move may be measured in single precision."""
         factor = point.factor + move
+        in_single = in_single and norm(move) > TUNING.least_single_move * norm(factor)
         surplus = inner(factor, factor) - 1 if self.is_bounded else -1.0
         if point.is_free and surplus < 0:
-            return Point.at(point.objective, factor, is_free=True)
+            return Point.at(point.objective, factor, True, in_single)
         rate = inner(factor, self._normal)
         discriminant = rate**2 - surplus * inner(self._normal, self._normal)
         if rate > 0 and discriminant > 0:
             factor -= surplus / (rate + discriminant**0.5) * self._normal
-        return Point.at(point.objective, factor)
+        return Point.at(point.objective, factor, False, in_single)
 
     def _tangent(self, point: Point, direction: Array) -> Array:
         if point.is_free:

@@ -60,7 +60,11 @@ class Metric:
 
 
 def measured_metric(face: Face) -> Metric:
-    point, objective, operator = face.point, face.point.objective, face.point.objective.operator
+    point, objective, operator = (
+        face.point,
+        face.point.objective,
+        face.point.objective.operator.in_single,
+    )
     signs = np.broadcast_to(1.0, operator.size)
     if not objective.is_separable:
         signs = private_rng().choice([-1.0, 1.0], operator.size)

@@ -102,7 +102,7 @@ def most_added(rank: int) -> int:
 def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int) -> Ritz:
     """In the metric's basis. The space grows until it shows enough negative values to double the
     rank, or shows that it lacks none."""
-    shift, times = face.price - face.point.level, shifted_product(face.point)
+    shift, times = face.price - face.point.level, shifted_product(face.point, in_single=True)
 
     def whitened(vectors: Array) -> Array:
         moves = metric.pushed(vectors)

@@ -43,12 +43,13 @@ class RankSearch:
         #: Whether some block lacks a direction.
         self.wants_iteration = False
 
-    def note_start(self, point: Point) -> None:
-        """Growth or Algorithm 1 may have raised the rank."""
-        if point.rank > self._rank:
+    def note_start(self, point: Point) -> bool:
+        """Returns whether growth or Algorithm 1 has raised the rank."""
+        if has_grown := point.rank > self._rank:
             self.age, self._next_drop, self._next_check = 0, 1, TUNING.trial_steps
             self._is_complete = False
         self._rank = point.rank
+        return has_grown
 
     def note_step(self, point: Point) -> None:
         self._values.append(point.value)

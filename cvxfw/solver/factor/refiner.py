@@ -39,7 +39,7 @@ class Refiner:
             return Refined(point)
         cost = direct_cost(objective, point.rank)
         if cost <= (TUNING.affordable_newton if self._is_stiff else TUNING.step_overhead):
-            point = ball.with_slack(point) if ball else point
+            point = ball.with_slack(point.in_double()) if ball else point.in_double()
             refined = yield from by_newton(point, target.needed, task)
         else:
             budget = TUNING.most_steps

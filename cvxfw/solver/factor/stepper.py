@@ -85,7 +85,7 @@ class Stepper:
             assert self._precondition is not None
             self._manifold = Manifold(point, self._precondition.in_face(), self.is_bounded)
 
-    def step(self, point: Point) -> Point | None:
+    def step(self, point: Point, in_single: bool = False) -> Point | None:
         """None if f does not fall."""
         assert self._manifold is not None
         if self._memory is None or self._factor is not point.factor:
@@ -95,7 +95,7 @@ class Stepper:
             if known is not None and self._factor is not None:
                 self._memory.take_over(known, self._factor, point.factor)
         self._factor = point.factor
-        if (stepped := lbfgs_step(point, self._manifold, self._memory)) is None:
+        if (stepped := lbfgs_step(point, self._manifold, self._memory, in_single)) is None:
             return None
         moved, self._manifold = stepped
         self._factor = moved.factor

@@ -52,7 +52,8 @@ class StiffRows(Manifold):
         turned = self.preconditioned((learnt + self._newton) @ self._others[0])
         return self._tangent(point, turned - self._newton)
 
-    def retracted(self, point: Point, move: Array) -> Point:
+    def retracted(self, point: Point, move: Array, in_single: bool = False) -> Point:
+        """It keeps to double precision, since the stiff rows magnify rounding errors."""
         line = move
         for _ in range(TUNING.bends):
             seen = dagger(self._vectors) @ move

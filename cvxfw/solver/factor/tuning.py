@@ -66,6 +66,9 @@ class RefinementTuning:
     most_trials: int = 30
     #: Below this relative change of f, rates are consulted, which takes a product.
     unresolved: float = 1e-10
+    #: Single precision resolves a move of this share of the factor to three digits. From the first
+    #: shorter one on, passes are in double precision.
+    least_single_move: float = 3e-5
     #: The pairs that L-BFGS keeps: more where a product costs ten times as much as they do.
     pairs: tuple[int, int] = (6, 40)
     #: From this rank on, the preconditioner's products outweigh a conversion to single precision.

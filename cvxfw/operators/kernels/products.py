@@ -1,0 +1,183 @@
+"""Products of a few rows with a matrix that is in the cache, or on its way there.
+
+BLAS would first copy both operands, which for so few rows takes as long as the arithmetic. These
+loops read them in place. As in Goto and van de Geijn (2008), a tile of the result stays in the
+vector registers while the sum runs.
+
+`left` sets the precision of the arithmetic. The rows of all three matrices must be contiguous,
+except those of `left` in `multiply`. Each product also requests memory that will be needed later,
+so that reading overlaps with arithmetic: `ahead` is an address, and `pace` the bytes by which it
+moves for each 64 that are read of `right`. The new address is returned.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cvxfw.arrays import Array
+from cvxfw.operators.kernels.compiling import inlined, kernel
+from cvxfw.operators.kernels.vectors import Value, Vectors, registers
+
+#: A tile has up to this many rows. Its width is an eighth of the registers, which leaves a quarter
+#: of them for the operands.
+HEIGHT = 6
+#: The bytes in a line of the cache.
+LINE = 64
+
+
+class _Matrix:
+    """Addresses in an array with two axes."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Value) -> None:
+        array, self._builder = context.make_array(kind)(context, builder, value), builder
+        self._data, self.itemsize = array.data, kind.dtype.bitwidth // 8
+        self.height, self.width = cgutils.unpack_tuple(builder, array.shape)
+        self._strides = cgutils.unpack_tuple(builder, array.strides)
+        self.element = array.data.type.pointee
+
+    def at(self, row: Value, column: Value, further: int = 0, is_strided: bool = False) -> Value:
+        builder, index = self._builder, self.height.type
+        row, column = (index(own) if isinstance(own, int) else own for own in (row, column))
+        across = builder.mul(column, self._strides[1] if is_strided else index(self.itemsize))
+        offset = builder.add(builder.mul(row, self._strides[0]), across)
+        first = builder.gep(builder.bitcast(self._data, cgutils.voidptr_t), [offset])
+        return builder.gep(builder.bitcast(first, self._data.type), [index(further)])
+
+
+class _Product:
+    """Emits the loops of one product, for each height that `left` may have."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, given: Any) -> None:
+        arrays = zip(signature.args[:3], given[:3], strict=True)
+        self.out, self.left, self.right = (_Matrix(context, builder, *own) for own in arrays)
+        size, count = registers(context)
+        self.builder, self.width = builder, count // 8
+        self.vectors = Vectors(builder, self.left.element, size // self.left.itemsize)
+        self.index, self._pace, self._options = given[3].type, given[4], given[5:]
+        self._ahead = cgutils.alloca_once_value(builder, given[3])
+
+    def for_each_height(self, emit: Callable[[int], None]) -> Value:
+        for height in range(1, HEIGHT + 1):
+            with self.builder.if_then(
+                self.builder.icmp_signed("==", self.left.height, self.index(height))
+            ):
+                emit(height)
+        return self.builder.load(self._ahead)
+
+    def multiply(self, height: int) -> None:
+        lanes, length = self.vectors.lanes, self.right.width
+        whole = self._rounded_down(length, self.width * lanes)
+        with self.vectors.loop(self.index(0), whole, self.width * lanes) as first:
+            self._multiply_tile(height, first, self.width, None)
+        with self.vectors.loop(whole, length, lanes) as first:
+            mask = self.vectors.first_lanes(self.builder.sub(length, first))
+            self._multiply_tile(height, first, 1, mask)
+
+    def _multiply_tile(self, height: int, first: Value, width: int, mask: Value) -> None:
+        builder, vectors = self.builder, self.vectors
+        offsets = range(0, width * vectors.lanes, vectors.lanes)
+        tile = {(j, offset): vectors.new_sum() for j in range(height) for offset in offsets}
+        with vectors.loop(self.index(0), self.right.height) as k:
+            self._request(width)
+            parts = [vectors.load(self.right.at(k, first, offset), mask) for offset in offsets]
+            for j in range(height):
+                multiple = vectors.repeated(builder.load(self.left.at(j, k, is_strided=True)))
+                for offset, part in zip(offsets, parts, strict=True):
+                    vectors.accumulate(tile[j, offset], multiple, part)
+        wide = Vectors(builder, self.out.element, vectors.lanes)
+        with builder.if_else(self._options[0]) as branches:
+            for is_added, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    for (j, offset), total in tile.items():
+                        place, own = self.out.at(j, first, offset), builder.load(total)
+                        if is_added:
+                            own = builder.fadd(wide.converted(own), wide.load(place, mask))
+                        wide.store(own, place, mask)
+
+    def inner_products(self, height: int) -> None:
+        builder, vectors, length = self.builder, self.vectors, self.right.width
+        whole, last = self._rounded_down(length, vectors.lanes), self.right.height
+        few = Vectors(builder, self.left.element, self.width)
+        with vectors.loop(self.index(0), last, self.width) as top:
+            # The last tile repeats the last row.
+            wanted = (builder.add(top, self.index(k)) for k in range(self.width))
+            rows = [builder.select(builder.icmp_signed("<", k, last), k, top) for k in wanted]
+            tile = [[vectors.new_sum() for _ in rows] for _ in range(height)]
+            with vectors.loop(self.index(0), whole, vectors.lanes) as first:
+                self._add_inner(tile, rows, first, None)
+            self._add_inner(tile, rows, whole, vectors.first_lanes(builder.sub(length, whole)))
+            for j, totals in enumerate(tile):
+                few.store(vectors.sums(list(map(builder.load, totals))), self.out.at(j, top))
+
+    def _add_inner(self, tile: list[list[Value]], rows: list[Value], i: Value, mask: Value) -> None:
+        self._request(len(rows))
+        parts = [self.vectors.load(self.right.at(k, i), mask) for k in rows]
+        for j, totals in enumerate(tile):
+            own = self.vectors.load(self.left.at(j, i), mask)
+            for total, part in zip(totals, parts, strict=True):
+                self.vectors.accumulate(total, own, part)
+
+    def _request(self, count: int) -> None:
+        """In step with reading so many vectors of `right`."""
+        builder, address = self.builder, self.builder.load(self._ahead)
+        size = count * self.vectors.lanes * self.right.itemsize
+        requests = max(size // (2 * LINE), 1)
+        step = builder.sdiv(builder.mul(self._pace, self.index(size // requests)), self.index(LINE))
+        for _ in range(requests):
+            self.vectors.prefetch(builder.inttoptr(address, cgutils.voidptr_t), is_soon=False)
+            address = builder.add(address, step)
+        builder.store(address, self._ahead)
+
+    def _rounded_down(self, number: Value, unit: int) -> Value:
+        return self.builder.sub(number, self.builder.srem(number, self.index(unit)))
+
+
+def _typed_multiply(
+    _: Any, out: Any, left: Any, right: Any, ahead: Any, pace: Any, adds: Any
+) -> Any:
+    def emit(*given: Any) -> Value:
+        product = _Product(*given)
+        return product.for_each_height(product.multiply)
+
+    return numba.intp(out, left, right, numba.intp, numba.intp, numba.boolean), emit
+
+
+def _typed_inner_products(_: Any, out: Any, left: Any, right: Any, ahead: Any, pace: Any) -> Any:
+    def emit(*given: Any) -> Value:
+        product = _Product(*given)
+        return product.for_each_height(product.inner_products)
+
+    return numba.intp(out, left, right, numba.intp, numba.intp), emit
+
+
+_multiply = cast(Callable[..., int], intrinsic(_typed_multiply))
+_inner_products = cast(Callable[..., int], intrinsic(_typed_inner_products))
+
+
+@inlined
+def tiles(rows: int) -> int:
+    """How many tiles so many rows take, and thus how often `right` is read."""
+    return (rows + HEIGHT - 1) // HEIGHT
+
+
+@kernel
+def multiply(out: Array, left: Array, right: Array, ahead: int, pace: int, adds: bool) -> int:
+    """Writes `left @ right` to `out`, or `adds` it."""
+    count = tiles(len(left))
+    for tile in range(count):
+        rows = slice(len(left) * tile // count, len(left) * (tile + 1) // count)
+        ahead = _multiply(out[rows], left[rows], right, ahead, pace, adds)
+    return ahead
+
+
+@kernel
+def inner_products(out: Array, left: Array, right: Array, ahead: int, pace: int) -> int:
+    """Writes `left @ right.T` to `out`, whose rows need room for a multiple of four numbers."""
+    count = tiles(len(left))
+    for tile in range(count):
+        rows = slice(len(left) * tile // count, len(left) * (tile + 1) // count)
+        ahead = _inner_products(out[rows], left[rows], right, ahead, pace)
+    return ahead
