@@ -95,6 +95,11 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool)
     return draw + 1j * rng.standard_normal(shape) if is_complex else draw
 
 
+def random_signs(rng: np.random.Generator, count: int) -> Array:
+    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
+    return 2 * bits.view(np.int8) - 1
+
+
 def scatter_add(index: Array, values: Array, size: int) -> Array:
     """Sum real or complex `values` into a vector of length `size`."""
     total = np.bincount(index, values.real, size).astype(float, copy=False)

@@ -16,8 +16,8 @@ from threadpoolctl import ThreadpoolController
 from cvxfw.arrays import Array
 
 T = TypeVar("T")
-#: Handing work to a thread costs about as much as a tenth of this many multiply-adds.
-_LEAST_SHARE = 2**22
+#: Waking a thread can take a third as long as this many multiply-adds.
+_LEAST_SHARE = 2**24
 
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
@@ -114,10 +114,11 @@ def over_ranges(work: Callable[[int, int], T], total: int, grain: int) -> list[T
 
 def shared_product(left: Array, right: Array) -> Array:
     """`left @ right`, with the rows of a large one shared among the threads."""
-    if left.size * right.shape[1] < 2 * _LEAST_SHARE:
+    cost_by_row = right.size * (4 if left.dtype.kind == "c" else 1)
+    if len(left) * cost_by_row < 2 * _LEAST_SHARE:
         return left @ right
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    grain = _LEAST_SHARE // right.size
+    grain = _LEAST_SHARE // cost_by_row
     over_ranges(lambda a, b: np.matmul(left[a:b], right, out=out[a:b]), len(left), grain)
     return out
 

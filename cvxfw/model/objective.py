@@ -30,6 +30,8 @@ class Objective:
         self.has_exact_hessian = all(term.has_exact_hessian for term in terms)
         self.is_spectral = any(term.is_spectral for term in terms)
         self.is_separable = all(term.is_separable for term in terms)
+        #: The multiply-adds of one evaluation of g, where that passes over data of its own.
+        self.cost = sum(term.cost for term in terms)
         self._shared: dict[str, Array] = {}
         self.rows: list[slice] = []
         #: The rows that the terms own. Any further rows of A do not enter f.

@@ -11,7 +11,7 @@ from cvxfw.arrays import EPS, Array, Traced, dagger, hermitian_part, pack, quoti
 from cvxfw.model.functions import unpacked
 from cvxfw.model.losses import Exp, Identity, Log, Logistic, Loss
 from cvxfw.model.spectral import Pairs, SpectralSum
-from cvxfw.model.tracing import by_autograd
+from cvxfw.model.tracing import by_autograd, untraced
 from cvxfw.operators.fusion import OTHER, ZERO, RowLoss
 from cvxfw.threads import blocks, over_ranges
 
@@ -20,7 +20,9 @@ Hessian = Callable[[Array], Array]
 
 _CACHED_NUMBERS = 2**15
 #: autograd keeps every intermediate, so a long sum is traced in pieces.
-_TRACED_NUMBERS = 2**17
+_TRACED_NUMBERS = 2**16
+#: Above this, the curvature of a logarithm or of a negative power is finite.
+_SAFE = 1e-20
 
 
 class Term(ABC):
@@ -34,6 +36,8 @@ class Term(ABC):
     is_spectral = False
     #: Whether it is a sum over its rows, so that the Hessian is diagonal.
     is_separable = False
+    #: The multiply-adds of an evaluation, where it hides a pass over data.
+    cost = 0.0
 
     @abstractmethod
     def evaluate(self, z: Array, slope: Array) -> float:
@@ -119,8 +123,7 @@ class Separable(Smooth):
         # The weights of a strictly convex loss cannot be negative in a convex problem.
         self.is_misfit = loss.is_misfit
         self.is_nonnegative = loss.is_misfit or isinstance(loss, Exp | Logistic)
-        # Raising the unused entries to 1 puts them inside every domain.
-        self._floor = None if weights.all() else np.where(weights, -np.inf, 1).astype(np.float32)
+        self._has_unused = not weights.all()
 
     def evaluate(self, z: Array, slope: Array) -> float:
         def of_block(block: slice) -> float:
@@ -158,13 +161,17 @@ class Separable(Smooth):
     def curvatures(self, z: Array) -> Array:
         if self.is_quadratic and not self._weights.strides[0]:
             return np.broadcast_to(self._weights[0] * self._loss.curvature(np.zeros(1)), self.size)
-        diagonal = self._weights.copy()
+        diagonal = np.empty(self.size)
         for block in blocks(0, self.size, _CACHED_NUMBERS):
-            diagonal[block] *= self._loss.curvature(self._argument(z[block], block))
+            diagonal[block] = self.curvatures_within(block, z[block])
         return diagonal
 
+    def curvatures_within(self, block: slice, z: Array) -> Array:
+        """`z` holds the rows of the block alone."""
+        return np.asarray(self._weights[block] * self._loss.curvature(self._argument(z, block)))
+
     def definition(self, z: Traced) -> Traced:
-        return self._defined(z, slice(None))
+        return sum(self._defined(z[own], own) for own in blocks(0, self.size, _TRACED_NUMBERS))
 
     def trace(self, z: Array, slope: Array) -> float:
         total = 0.0
@@ -193,12 +200,17 @@ class Separable(Smooth):
     def _argument(self, z: Traced, block: slice) -> Traced:
         """`z` holds the rows of the block alone."""
         x = z if self._offset is None else z + self._offset[block]
-        return x if self._floor is None else anp.maximum(x, self._floor[block])
+        return _inside_if_unused(x, self._weights[block]) if self._has_unused else x
+
+
+def _inside_if_unused(x: Traced, weights: Array) -> Traced:
+    """With 1, which is inside every domain, in the entries of weight zero, if any may need that."""
+    # Zero counts are common and irregular, so that choosing by them is the slowest step.
+    return x if untraced(x).min(initial=1) > _SAFE else anp.where(weights != 0, x, 1.0)
 
 
 def _sum_and_slopes(loss: Loss, weights: Array, x: Array) -> tuple[float, Array]:
-    # Zero counts are common and irregular, so that choosing by them is the slowest step.
-    x = x if x.min(initial=1) > 0 or weights.all() else np.where(weights, x, 1)
+    x = x if weights.all() else _inside_if_unused(x, weights)
     return float(weights @ loss.value(x)), weights * loss.slope(x)
 
 

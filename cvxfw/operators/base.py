@@ -156,7 +156,7 @@ class Operator(ABC, Generic[Prepared]):
 
     def gauss_newton(self, factor: Array, prepared: Prepared, curvatures: Array) -> GaussNewton:
         """Its model at a factor with orthogonal columns, for the `curvatures` of its rows."""
-        return probed(lambda weights: self.adjoint(weights)(prepared), curvatures)
+        return probed(lambda weights: self.in_single.adjoint(weights)(prepared), curvatures)
 
     def squared_row_norms(self, scales: Array) -> Array:
         """Σ |T_k[i, j]|² scales[i]² scales[j]² for each row, before any terms cancel, roughly."""

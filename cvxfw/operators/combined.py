@@ -154,14 +154,14 @@ class Combined(Operator[_ByBlock]):
         )
 
     def is_fused(self, columns: int) -> bool:
-        return self._is_stack and any(block.source.is_fused(columns) for block in self.blocks)
+        return self.is_stack and any(block.source.is_fused(columns) for block in self.blocks)
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
     ) -> tuple[_ByBlock, float, Array]:
         edges = list(accumulate((term.size for term in terms), initial=0))
         spans = [block.rows for block in self.blocks if isinstance(block.rows, slice)]
-        if not (self._is_stack and all(rows.stop in edges for rows in spans)):
+        if not (self.is_stack and all(rows.stop in edges for rows in spans)):
             return super().sweep(factor, terms, scales, z, slope)
         parts = []
         for block, rows in zip(self.blocks, spans, strict=True):
@@ -176,7 +176,7 @@ class Combined(Operator[_ByBlock]):
         return lambda factor: reduce(np.add, [part(factor) for part in parts] or [0 * factor])
 
     @cached_property
-    def _is_stack(self) -> bool:
+    def is_stack(self) -> bool:
         """Whether the blocks only scale their rows, and follow each other without a gap."""
         end = 0
         for block in self.blocks:

@@ -44,6 +44,14 @@ class RowLoss:
         )
         return replace(self, weights=weights, offsets=offsets, scales=scales)
 
+    def repeated(self, length: int) -> "RowLoss":
+        """With an array that stands for all rows repeated to that length, for vector loops."""
+        weights, offsets, scales = (
+            own.repeat(length) if len(own) == 1 else own
+            for own in (self.weights, self.offsets, self.scales)
+        )
+        return replace(self, weights=weights, offsets=offsets, scales=scales)
+
     def evaluate(self, raw: Array, z: Array, slope: Array) -> float:
         """Writes z = scales · raw, and the slope in z."""
         assert self.function is not None

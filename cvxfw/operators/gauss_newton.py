@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, quotient
+from cvxfw.arrays import Array, gaussian, inner, norm, private_rng, quotient, random_signs
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,7 @@ def probed(product: Callable[[Array], Array], curvatures: Array) -> GaussNewton:
     rng, roots = private_rng(), np.sqrt(curvatures)
 
     def probe() -> Array:
-        signs = 2 * rng.integers(2, size=len(roots), dtype=bool).view(np.int8) - 1
-        return np.abs(product(roots * signs)) ** 2
+        return np.abs(product(roots * random_signs(rng, len(roots)))) ** 2
 
     squares = probe()
     columns, rank = squares.mean(axis=0), squares.shape[1]
@@ -81,6 +80,9 @@ def probed(product: Callable[[Array], Array], curvatures: Array) -> GaussNewton:
 class RankOneRows(Protocol):
     n: int
 
+    @property
+    def in_single(self) -> "RankOneRows": ...
+
     def of_identity(self) -> Array: ...
 
     def times(self, weights: Array) -> Callable[[Array], Array]: ...
@@ -91,10 +93,11 @@ class RankOneRows(Protocol):
 def kronecker_factor(operator: RankOneRows, weights: Array, usual: Array) -> Array | None:
     """C for the `weights` h z, or None if one pass cannot tell it from a multiple of I.
 
-    That pass takes the `usual` weights, which are zero in the stiff rows.
+    That pass takes the `usual` weights, which are zero in the stiff rows. C itself needs
+    double precision, since its null space shows what no row measures.
     """
     probes = gaussian(private_rng(), (operator.n, TUNING.probes), False)
-    product, shares = operator.times(usual)(probes), usual * operator.of_identity()
+    product, shares = operator.in_single.times(usual)(probes), usual * operator.of_identity()
     noise = 1 + operator.n * quotient(np.array(inner(shares, shares)), shares.sum() ** 2)
     least = TUNING.signal * noise * inner(probes, product) ** 2
     return operator.matrix(weights) if (norm(product) * norm(probes)) ** 2 > least else None

@@ -1,133 +1,117 @@
-"""Tensor-product measurements, applied one subsystem at a time."""
+"""Tensor-product measurements, applied one subsystem at a time.
+
+X is first written in a Hermitian product basis. Its coordinates c there are real, and the outcomes
+are K c for a real Kronecker product K. So the large arrays of outcomes never hold complex numbers.
+"""
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
 
-from cvxfw.arrays import Array, dagger
+from cvxfw.arrays import Array
 from cvxfw.operators.base import MatrixOperator
-from cvxfw.operators.fusion import Summand, only_loss
-from cvxfw.threads import blocks, over_ranges, shared_product
+from cvxfw.operators.kronecker import Kronecker
+from cvxfw.threads import shared_product
 
-# Neighbours are merged up to this many coordinates: fewer sweeps over memory, at little more work.
-_MERGED_WIDTH = 16
-_BLOCK_ROWS = 2048
-#: So many outcomes stay in the second cache with their losses, and so many no longer fit the last.
-_CACHED_OUTCOMES, _LEAST_FUSED = 2**15, 2**18
+
+class Coordinates(MatrixOperator):
+    """The n² numbers tr((B¹_i ⊗ B²_j ⊗ …) X), for the orthonormal bases of `_basis`.
+
+    Each B is a real matrix R, which is symmetric, or i times one that is antisymmetric. A product
+    with y of the second kind has the coordinate (−1)^⌊y/2⌋ ⟨R¹_i ⊗ R²_j ⊗ …, Re X + Im X⟩, so that
+    all arithmetic is real.
+    """
+
+    def __init__(self, dimensions: list[int]) -> None:
+        self.n, self._dimensions = prod(dimensions), dimensions
+        self.size, bases = self.n**2, list(map(_basis, dimensions))
+        self._transform = Kronecker([basis.real + basis.imag for basis in bases])
+        kinds = [basis.imag.any(axis=1).astype(np.int8) for basis in bases]
+        self._signs = 1 - (reduce(np.add.outer, kinds).ravel() & 2)
+        count = len(dimensions)
+        paired = [axis + offset for axis in range(count) for offset in (0, count)]
+        #: The flat positions in X, ordered by the row and the column within each subsystem.
+        self._order = np.arange(self.size).reshape(dimensions * 2).transpose(paired).ravel()
+
+    def pair(self, left: Array, right: Array) -> Array:
+        if left is not right:
+            left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
+        # Re X + Im X = Re(L ((1 + i) R)ᴴ), as one real product.
+        first, second = (np.ascontiguousarray(own, complex) for own in (left, (1 + 1j) * right))
+        return self._of_parts(shared_product(first.view(float), second.view(float).T))
+
+    def of_matrix(self, matrix: Array) -> Array:
+        return self._of_parts(matrix.real + matrix.imag)
+
+    def matrix(self, weights: Array) -> Array:
+        parts, result = np.empty(self.size), np.empty((self.n, self.n), complex)
+        parts[self._order] = self._transform.adjoint(self._signs * weights) / 2
+        parts = parts.reshape(result.shape)
+        mirrored = parts.T.copy()
+        np.add(parts, mirrored, out=result.real)
+        np.subtract(parts, mirrored, out=result.imag)
+        return result
+
+    def matrix_cost(self) -> float:
+        return 200.0 * self.size
+
+    def describe(self) -> str:
+        return f"the coordinates in a product basis of {len(self._dimensions)} subsystems"
+
+    def _of_parts(self, parts: Array) -> Array:
+        """From the sum of the real and the imaginary part of X."""
+        return np.asarray(self._signs * self._transform.apply(parts.take(self._order, mode="clip")))
 
 
 class ProductMeasurement(MatrixOperator):
     """The numbers tr((E¹_i ⊗ E²_j ⊗ …) X) for Hermitian E, the first index slowest.
 
-    X is first written in a Hermitian product basis. Its coordinates there are real, so that the
-    large arrays of outcomes never hold complex numbers.
+    They are the `outcomes` of the `coordinates`.
     """
 
     def __init__(self, povms: Sequence[Array]) -> None:
-        self._povms, self._dimensions = povms, [povm.shape[1] for povm in povms]
-        self.n, self.size = prod(self._dimensions), prod(len(povm) for povm in povms)
-        bases = [_hermitian_basis(d) for d in self._dimensions]
-        self._to_coordinates = _merged([basis.conj() for basis in bases])
-        self._to_outcomes = _merged(
-            [
-                (povm.reshape(len(povm), -1) @ basis.conj().T).real
-                for povm, basis in zip(povms, bases, strict=True)
-            ]
+        self._povms, self.coordinates = povms, Coordinates([povm.shape[1] for povm in povms])
+        self.outcomes = Kronecker(
+            [(povm.reshape(len(povm), -1) @ _basis(povm.shape[1]).conj().T).real for povm in povms]
         )
-        count = len(povms)
-        self._paired_axes = [axis + offset for axis in range(count) for offset in (0, count)]
+        self.n, self.size = self.coordinates.n, self.outcomes.size
+
+    def pair(self, left: Array, right: Array) -> Array:
+        return self.outcomes.apply(self.coordinates.pair(left, right))
 
     def of_matrix(self, matrix: Array) -> Array:
-        return _apply(self._to_outcomes, self._coordinates(matrix))
+        return self.outcomes.apply(self.coordinates.of_matrix(matrix))
+
+    def of_identity(self) -> Array:
+        traces = [np.einsum("kii->k", povm).real.astype(float) for povm in self._povms]
+        return _outer_product(traces)
 
     def matrix(self, weights: Array) -> Array:
-        return self._from_coordinates(_apply_adjoint(self._to_outcomes, weights))
-
-    def is_fused(self, columns: int) -> bool:
-        return self.size >= _LEAST_FUSED
-
-    def sweep(
-        self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
-    ) -> tuple[Array, float, Array]:
-        """The last subsystem's outcomes meet the loss, and go back, while they are in the cache."""
-        if (loss := only_loss(terms, scales)) is None:
-            return super().sweep(factor, terms, scales, z, slope)
-        *earlier, last = self._to_outcomes
-        coordinates = self._coordinates(shared_product(factor, dagger(factor)))
-        partial = _apply(earlier, coordinates).reshape(last.shape[1], -1)
-
-        def share(start: int, stop: int) -> float:
-            value = 0.0
-            for block in blocks(start, stop, _CACHED_OUTCOMES // len(last) + 1):
-                rows = slice(block.start * len(last), block.stop * len(last))
-                own, raw = loss.within(rows), partial[:, block].T @ last.T
-                value += own.evaluate(raw.ravel(), z[rows], slope[rows])
-                partial[:, block] = last.T @ (own.scales * slope[rows]).reshape(raw.shape).T
-            return value
-
-        value = sum(over_ranges(share, partial.shape[1], _BLOCK_ROWS))
-        gradient = self._from_coordinates(_apply_adjoint(earlier, partial))
-        return factor, value, shared_product(gradient, factor)
-
-    def _coordinates(self, matrix: Array) -> Array:
-        paired = matrix.reshape(self._dimensions * 2).transpose(self._paired_axes)
-        return np.ascontiguousarray(_apply(self._to_coordinates, paired).real)
-
-    def _from_coordinates(self, coordinates: Array) -> Array:
-        paired = _apply_adjoint(self._to_coordinates, coordinates.astype(complex))
-        tensor = paired.reshape(np.repeat(self._dimensions, 2))
-        return tensor.transpose(np.argsort(self._paired_axes)).reshape(self.n, self.n)
+        return self.coordinates.matrix(self.outcomes.adjoint(weights))
 
     def squared_row_norms(self, scales: Array) -> Array:
         squared = ProductMeasurement([np.abs(povm) ** 2 for povm in self._povms])
         return np.abs(squared.of_factor(scales[:, None] ** 2))
 
     def matrix_cost(self) -> float:
-        return 60.0 * self.size + 400.0 * self.n**2
+        return self.outcomes.cost + self.coordinates.matrix_cost()
 
     def describe(self) -> str:
-        return f"a product measurement of {len(self._dimensions)} subsystems"
+        return f"a product measurement of {len(self._povms)} subsystems"
 
 
-def _hermitian_basis(d: int) -> Array:
+def _basis(d: int) -> Array:
     """An orthonormal basis of the Hermitian d × d matrices, one flattened matrix a row."""
-    units = np.eye(d * d).reshape(-1, d, d)
-    mirrored = units.transpose(0, 2, 1)
-    return (((1 + 1j) * units + (1 - 1j) * mirrored) / 2).reshape(d * d, -1)
+    units, (i, j) = np.eye(d * d).reshape(-1, d, d), np.divmod(np.arange(d * d), d)
+    symmetric, antisymmetric = units + units.mT, 1j * (units - units.mT)
+    basis = np.where((i <= j)[:, None, None], symmetric, antisymmetric).reshape(d * d, -1)
+    return np.asarray(basis / np.linalg.norm(basis, axis=1, keepdims=True))
 
 
-def _merged(maps: list[Array]) -> list[Array]:
-    merged = maps[:1]
-    for part in maps[1:]:
-        height, width = np.multiply(merged[-1].shape, part.shape)
-        if width <= _MERGED_WIDTH and height <= _MERGED_WIDTH**2:
-            merged[-1] = np.kron(merged[-1], part)
-        else:
-            merged.append(part)
-    return merged
-
-
-def _apply(maps: list[Array], tensor: Array) -> Array:
-    """Each map consumes the first axis and appends its own, so that no transpose is copied."""
-    for part in maps:
-        source = tensor.reshape(part.shape[1], -1).T
-        tensor = np.empty((len(source), len(part)), part.dtype)
-        _rowwise_product(source, part.T, tensor)
-    return tensor.ravel()
-
-
-def _apply_adjoint(maps: list[Array], tensor: Array) -> Array:
-    for part in reversed(maps):
-        source = tensor.reshape(-1, len(part))
-        tensor = np.empty((part.shape[1], len(source)), part.dtype)
-        _rowwise_product(source, part.conj(), tensor.T)
-    return tensor.ravel()
-
-
-def _rowwise_product(tall: Array, small: Array, out: Array) -> None:
-    def fill(start: int, stop: int) -> None:
-        for block in blocks(start, stop, _BLOCK_ROWS):
-            np.matmul(tall[block], small, out=out[block])
-
-    over_ranges(fill, len(tall), 4 * _BLOCK_ROWS)
+def _outer_product(vectors: list[Array]) -> Array:
+    """Flattened. It is built from two halves, so that no other array is nearly as long."""
+    if (middle := len(vectors) // 2) == 0:
+        return vectors[0]
+    return np.outer(_outer_product(vectors[:middle]), _outer_product(vectors[middle:])).ravel()

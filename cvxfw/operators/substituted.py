@@ -45,62 +45,62 @@ class Substituted(Operator[Prepared]):
     """`source` as a function of Z. Unless Z `is_complex`, only real parts act on it."""
 
     def __init__(self, source: Operator[Prepared], change: FactorMap, is_complex: bool) -> None:
-        self._source, self._change, self._is_complex = source, change, is_complex
+        self.source, self._change, self._is_complex = source, change, is_complex
         self.n, self.size = change.n, source.size
         self.partition = source.partition and change.partition_of(source.partition)
         self.corner = source.corner if change.is_scalar else None
 
     @property
     def in_single(self) -> "Substituted[Prepared]":
-        source = self._source.in_single
-        return self if source is self._source else self.over(source)
+        source = self.source.in_single
+        return self if source is self.source else self.over(source)
 
     def over(self, source: Operator) -> "Substituted":
         """The same change of variable, for another source."""
         return Substituted(source, self._change, self._is_complex)
 
     def prepare(self, factor: Array) -> Prepared:
-        return self._source.prepare(self._change.expand(factor))
+        return self.source.prepare(self._change.expand(factor))
 
     def recombined(self, prepared: Prepared, mix: Array, factor: Array) -> Prepared:
-        return self._source.recombined(prepared, mix, self._change.expand(factor))
+        return self.source.recombined(prepared, mix, self._change.expand(factor))
 
     def pair(self, left: Prepared, right: Prepared) -> Array:
-        return self._source.pair(left, right)
+        return self.source.pair(left, right)
 
     def adjoint(self, weights: Array) -> Callable[[Prepared], Array]:
-        apply = self._source.adjoint(weights)
+        apply = self.source.adjoint(weights)
         return lambda prepared: self._pulled(apply(prepared))
 
     def is_fused(self, columns: int) -> bool:
-        return self._source.is_fused(columns)
+        return self.source.is_fused(columns)
 
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
     ) -> tuple[Prepared, float, Array]:
         expanded = self._change.expand(factor)
-        prepared, value, product = self._source.sweep(expanded, terms, scales, z, slope)
+        prepared, value, product = self.source.sweep(expanded, terms, scales, z, slope)
         return prepared, value, self._pulled(product)
 
     def times(self, weights: Array) -> Callable[[Array], Array]:
-        apply = self._source.times(weights)
+        apply = self.source.times(weights)
         return lambda factor: self._pulled(apply(self._change.expand(factor)))
 
     def matrix(self, weights: Array) -> Array:
-        return self._pulled(dagger(self._pulled(self._source.matrix(weights))))
+        return self._pulled(dagger(self._pulled(self.source.matrix(weights))))
 
     def of_identity(self) -> Array:
-        return self._change.of_identity(self._source)
+        return self._change.of_identity(self.source)
 
     def jacobian(self, factor: Array) -> Array:
-        return self._pulled(self._source.jacobian(self._change.expand(factor)))
+        return self._pulled(self.source.jacobian(self._change.expand(factor)))
 
     def row_matrices(self) -> Array:
-        half = self._pulled(self._source.row_matrices())
+        half = self._pulled(self.source.row_matrices())
         return self._pulled(half.conj().swapaxes(1, 2))
 
     def gauss_newton(self, factor: Array, prepared: Prepared, curvatures: Array) -> GaussNewton:
-        model = self._source.gauss_newton(self._change.expand(factor), prepared, curvatures)
+        model = self.source.gauss_newton(self._change.expand(factor), prepared, curvatures)
         return GaussNewton(
             self._change.pull_squares(model.diagonal),
             None if model.left is None else self._pulled(dagger(self._pulled(model.left))),
@@ -108,19 +108,19 @@ class Substituted(Operator[Prepared]):
         )
 
     def squared_row_norms(self, scales: Array) -> Array:
-        return self._source.squared_row_norms(self._change.expand_scales(scales))
+        return self.source.squared_row_norms(self._change.expand_scales(scales))
 
     def product_cost(self, columns: int) -> float:
-        return self._source.product_cost(columns)
+        return self.source.product_cost(columns)
 
     def times_cost(self, columns: int) -> float:
-        return self._source.times_cost(columns)
+        return self.source.times_cost(columns)
 
     def matrix_cost(self) -> float:
-        return self._source.matrix_cost()
+        return self.source.matrix_cost()
 
     def describe(self) -> str:
-        return self._source.describe()
+        return self.source.describe()
 
     def _pulled(self, columns: Array) -> Array:
         return self._change.expand_adjoint(columns if self._is_complex else np.real(columns))

@@ -46,19 +46,22 @@ class Windowed(Substituted[Prepared]):
         self._span = slice(first, first + source.n)
         super().__init__(source, _Window(n, self._span), True)
 
+    def over(self, source: Operator) -> "Windowed":
+        return Windowed(source, self._span.start, self.n)
+
     def of_matrix(self, matrix: Array) -> Array:
-        return self._source.of_matrix(matrix[self._span, self._span])
+        return self.source.of_matrix(matrix[self._span, self._span])
 
     def of_diagonal(self, diagonal: Array) -> Array:
-        return self._source.of_diagonal(diagonal[self._span])
+        return self.source.of_diagonal(diagonal[self._span])
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
-        found, first = self._source.coefficients(rng), self._span.start
+        found, first = self.source.coefficients(rng), self._span.start
         return found._replace(i=found.i + first, j=found.j + first)
 
     def table(self) -> Table:
-        own, first = self._source.table(), self._span.start
-        i, j = np.divmod(own.positions, self._source.n)
+        own, first = self.source.table(), self._span.start
+        i, j = np.divmod(own.positions, self.source.n)
         outer = tuple(
             (
                 mix,
@@ -71,4 +74,4 @@ class Windowed(Substituted[Prepared]):
         return replace(own, positions=(i + first) * self.n + j + first, outer=outer)
 
     def table_size(self) -> float:
-        return self._source.table_size()
+        return self.source.table_size()

@@ -70,13 +70,13 @@ class Frame:
         return replace(self, model=model, reduced=reduced)
 
     def candidate(
-        self, primal: Primal, z: Array, slope: Array, found: Spectrum | None
+        self, primal: Primal, z: Array, multipliers: Array, found: Spectrum | None
     ) -> Candidate:
         """For a point of the reduced model."""
         known, trace = None if self.exposing else found, self.model.trace
         if known is not None and not trace.is_stated and trace.root is not None:
             known = replace(known, metric=trace.root**2)
-        dual = Dual(z, slope[self.model.smooth.size :], known, self.exposing)
+        dual = Dual(z, multipliers, known, self.exposing)
         return Candidate(self.expand(primal), dual)
 
     def references(self, primal: Primal, z: Array) -> Array:

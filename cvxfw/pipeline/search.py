@@ -16,6 +16,7 @@ from cvxfw.arrays import Array
 from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.model.evidence import Candidate, Ray, Spectrum
 from cvxfw.model.iterate import Iterate
+from cvxfw.model.model import Model
 from cvxfw.model.point import Point
 from cvxfw.model.primal import Primal
 from cvxfw.pipeline.cleaning import cleaned_ray
@@ -23,6 +24,7 @@ from cvxfw.pipeline.first_bound import first_bound
 from cvxfw.pipeline.frame import Frame
 from cvxfw.pipeline.proposals import Progress, Proposal
 from cvxfw.records import Refinement, Step, Stop
+from cvxfw.reductions.coordinates import in_coordinates
 from cvxfw.reductions.trace import UnitTrace
 from cvxfw.solver.accuracy import Accuracy
 from cvxfw.solver.ball import Ball
@@ -83,7 +85,8 @@ class Search:
         brief, settings, model = self._brief, self._settings, self._model
         self._arrow = arrow = self._frame.arrow
         #: The model in one PSD matrix, whose trace has the weight I.
-        self._reduced = arrow.model
+        self._coordinates = in_coordinates(arrow.model)
+        self._reduced = self._coordinates.model
         start = brief.start and self._frame.contract(brief.start)
         self._start = None if start is None else arrow.contract(start)
         self._estimate = Estimate(arrow.multipliers(brief.multipliers, start))
@@ -152,14 +155,7 @@ class Search:
         model, settings, tolerances = unit.apply(self._reduced), self._settings, self._tolerances
         if unit.has_slack and unit.total:
             settings = replace(settings, ball=Ball(self._reduced, unit, not self._needs_no_bound))
-        given = None if self._start is None else unit.contract(self._start)
-        if given is not None:
-            given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
-        point = first_point(model.objective, given, settings)
-        # Under multipliers, a start on the edge of a domain can stay there.
-        if point is None or (given is None and model.dualized and is_on_edge(model, point)):
-            point = interior_point(model, settings) or point
-        if point is None:
+        if (point := self._first_point(unit, model, settings)) is None:
             return None
         if settings.beta is not None:
             stretch = (unit.total or 1.0) * self._frame.congruence.stretch**2
@@ -188,7 +184,7 @@ class Search:
 
         def references(at: Point) -> Array:
             primal = self._frame.expand(self._arrow.expand(unit.of(at).expand(at.factor)))
-            own = self._frame.references(primal, at.z[: self._model.operator.size])
+            own = self._frame.references(primal, self._measurements(at.z))
             return self._arrow.references(own)
 
         # The penalty is for rows of unit length, which grow with the bound.
@@ -199,10 +195,32 @@ class Search:
         self._estimate = replace(estimate, penalty=(estimate.penalty or 0) / (unit.total or 1) ** 2)
         return outcome
 
+    def _first_point(self, unit: UnitTrace, model: Model, settings: Settings) -> Point | None:
+        given = None if self._start is None else unit.contract(self._start)
+        if given is not None:
+            given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
+        point = first_point(model.objective, given, settings)
+        if point is not None and (given is not None or not model.dualized):
+            return point
+        # Only the original measurements show the domains.
+        original = unit.apply(self._coordinates.original) if self._coordinates.is_changed else model
+        # Under multipliers, a start on the edge of a domain can stay there.
+        if point is not None and not is_on_edge(original, self._coordinates.measurements(point.z)):
+            return point
+        if (inside := interior_point(original, settings)) is None or original is model:
+            return inside or point
+        return Point.at(model.objective, inside.factor)
+
+    def _measurements(self, z: Array) -> Array:
+        """Those of the model, from the solver's."""
+        return self._coordinates.measurements(z)[: self._model.operator.size]
+
     def _proposal(self, unit: UnitTrace, event: Event) -> Proposal:
         if isinstance(event, Contradiction):
             size, rows = self._model.operator.size, self._model.constraint_rows
-            return self._frame.farkas(event.multipliers[: size - rows.start], event.z[:size])
+            return self._frame.farkas(
+                event.multipliers[: size - rows.start], self._measurements(event.z)
+            )
         point = event.point
         if isinstance(event, Descent):
             figures = Figures(point.value + self._model.constant, event.gap, np.nan, np.nan)
@@ -217,7 +235,7 @@ class Search:
 
     def _candidate(self, unit: UnitTrace, point: Point, bound: GapBound | None) -> Candidate:
         spectrum, unit = None, unit.of(point)
-        if bound is not None and not self._model.plain.count:
+        if bound is not None and not (self._model.plain.count or self._coordinates.is_changed):
             found = Spectrum(point.slope, bound.lower, bound.eigenvalues)
             spectrum = unit.expand_spectrum(found, point.factor)
         factor, objective = unit.trimmed(point), point.objective
@@ -225,8 +243,9 @@ class Search:
         if objective.is_spectral and not (factor.size and Point.at(objective, factor).is_finite):
             factor = point.factor
         primal = self._arrow.on_trace(self._arrow.expand(unit.expand(factor)))
-        size = self._model.operator.size
-        return self._frame.candidate(primal, point.z[:size], point.slope[:size], spectrum)
+        count = self._model.operator.size - self._model.smooth.size
+        multipliers = point.slope[self._reduced.smooth.size :][:count]
+        return self._frame.candidate(primal, self._measurements(point.z), multipliers, spectrum)
 
 
 def _mapped(

@@ -112,7 +112,9 @@ class Strategy:
     def _at_zero(self) -> Iterator[Proposal]:
         frame, zeros = self._frame, np.zeros(self._frame.model.operator.size)
         yield frame.farkas(frame.model.violation(zeros), zeros)
-        yield frame.candidate(Primal(np.zeros((0, 0))), zeros, zeros, None)
+        yield frame.candidate(
+            Primal(np.zeros((0, 0))), zeros, zeros[frame.model.smooth.size :], None
+        )
 
 
 def _constant_contradictions(model: Model) -> Iterator[Farkas]:

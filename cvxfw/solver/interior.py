@@ -21,10 +21,10 @@ _EDGE = 1e-13
 _LARGEST_FULL, _RANK = 300, 16
 
 
-def is_on_edge(model: Model, point: Point) -> bool:
-    """Whether the point lies inside a domain by rounding error alone."""
+def is_on_edge(model: Model, z: Array) -> bool:
+    """Whether the point with the measurements z lies inside a domain by rounding error alone."""
     margins = ((own, _EDGE * own.magnitude(_typical(model))) for own in model.requirements)
-    return any(own.shortfall(point.z, margin).any() for own, margin in margins)
+    return any(own.shortfall(z, margin).any() for own, margin in margins)
 
 
 def _typical(model: Model) -> Array:

@@ -10,8 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxfw.arrays import Array, dagger, inner, norm, private_rng, row_norms
+from cvxfw.model.composed import Composed
 from cvxfw.model.face import Face
-from cvxfw.operators.gauss_newton import probed
+from cvxfw.model.losses import Identity
+from cvxfw.model.objective import Objective
+from cvxfw.model.point import Point
+from cvxfw.model.terms import Separable
+from cvxfw.operators.gauss_newton import GaussNewton, probed
 from cvxfw.solver.factor.blocks import BlockPreconditioner
 from cvxfw.solver.factor.profile import Profile
 from cvxfw.solver.factor.tuning import TUNING
@@ -63,22 +68,18 @@ def measured_metric(face: Face) -> Metric:
     point, objective, operator = (
         face.point,
         face.point.objective,
-        face.point.objective.operator.in_single,
+        face.point.objective.operator,
     )
-    signs = np.broadcast_to(1.0, operator.size)
-    if not objective.is_separable:
-        signs = private_rng().choice([-1.0, 1.0], operator.size)
-    curvatures = np.nan_to_num(np.abs(objective.hessian(point.z)(signs)), False, posinf=0.0)
     rotated = point.factor @ face.rotation
     prepared = operator.recombined(point.prepared, face.rotation, rotated)
     # A real row feels only one of the two parts of a complex move.
     multiple = 1.0 if objective.is_complex else 2.0
     if objective.is_spectral:
         # Only a model that is the same in all rows gives way wholly to the profile.
-        model = probed(lambda weights: operator.adjoint(weights)(prepared), curvatures)
+        model = probed(lambda own: operator.adjoint(own)(prepared), _curvatures(point, objective))
         beta = multiple * model.diagonal.mean(axis=0) / face.weights
         return Metric(np.broadcast_to(beta, point.factor.shape), profile=Profile(face))
-    model = operator.gauss_newton(rotated, prepared, curvatures)
+    model = _gauss_newton(point, rotated, prepared)
     if operator.partition is not None:
         sums = model.diagonal.sum(axis=1)
         sums += 0 if model.left is None else model.left.diagonal().real
@@ -90,6 +91,32 @@ def measured_metric(face: Face) -> Metric:
     is_even = stiff is None and (model.diagonal == model.diagonal[0]).all()
     beta = multiple * model.diagonal / face.weights
     return Metric(beta, stiff=stiff, is_constant=bool(is_even and objective.is_quadratic))
+
+
+def _gauss_newton(point: Point, rotated: Array, prepared: object) -> GaussNewton:
+    """The operator's own model. The Hessian of a composed term is far from diagonal in its rows,
+    and so one random vector with that covariance measures its curvature in each column."""
+    objective, operator = point.objective, point.objective.operator
+    others, models = list(objective.terms), []
+    for k, (term, rows) in enumerate(zip(objective.terms, objective.rows, strict=True)):
+        if isinstance(term, Composed):
+            weights = np.zeros(operator.size)
+            weights[rows] = np.nan_to_num(term.random_root(point.z[rows]), posinf=0, neginf=0)
+            squares = np.abs(operator.adjoint(weights)(prepared)) ** 2
+            models.append(GaussNewton(np.broadcast_to(squares.mean(axis=0), squares.shape)))
+            others[k] = Separable(Identity(), np.zeros(term.size), None)
+    if len(models) < max(len(others), 1):
+        curvatures = _curvatures(point, objective.with_terms(others) if models else objective)
+        models.append(operator.gauss_newton(rotated, prepared, curvatures))
+    return sum(models[1:], models[0])
+
+
+def _curvatures(point: Point, objective: Objective) -> Array:
+    """For each row, the diagonal of the objective's Hessian, or the size of that row of it."""
+    signs = np.broadcast_to(1.0, objective.operator.size)
+    if not objective.is_separable:
+        signs = private_rng().choice([-1.0, 1.0], len(signs))
+    return np.nan_to_num(np.abs(objective.hessian(point.z)(signs)), False, posinf=0.0)
 
 
 def _whitened(face: Face, left: Array) -> Metric:

@@ -21,8 +21,10 @@ def direct_cost(objective: Objective, rank: int) -> float:
     numbers = size * objective.n * max(objective.n, 2 * rank)
     if numbers > TUNING.largest_jacobian:
         return np.inf
-    differences = 0 if objective.has_exact_hessian else TUNING.difference_cost * unknowns
-    return size * unknowns * (unknowns + 100.0) + unknowns**3 / 3 + differences
+    products = unknowns * (
+        objective.cost if objective.has_exact_hessian else TUNING.difference_cost
+    )
+    return size * unknowns * (unknowns + 100.0) + unknowns**3 / 3 + products
 
 
 def absolute_gradient(point: Point) -> tuple[Array, float]:

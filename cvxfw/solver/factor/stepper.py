@@ -89,7 +89,8 @@ class Stepper:
         """None if f does not fall."""
         assert self._manifold is not None
         if self._memory is None or self._factor is not point.factor:
-            cost = point.objective.operator.product_cost(point.rank) + TUNING.step_overhead / 2
+            cost = point.objective.operator.product_cost(point.rank) + point.objective.cost
+            cost += TUNING.step_overhead / 2
             length = int(np.clip(cost / (10 * point.factor.nbytes), *TUNING.pairs))
             known, self._memory = self._memory, Lbfgs(point.factor, length)
             if known is not None and self._factor is not None:

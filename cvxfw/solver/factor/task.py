@@ -83,6 +83,7 @@ def cost_at_rank(objective: Objective, rank: int) -> float:
         traced
         + decomposition
         + TUNING.step_overhead
+        + objective.cost
         + objective.operator.product_cost(rank)
         + 8.0 * n * rank**2
     )
