@@ -94,6 +94,9 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     )
     result = replace(result, factors=factors, _matrix=matrix_reading(program.cone, values))
     store(problem, result, values, duals, compilation_time, session.run.elapsed())
+    # The audit forms measurements of its own, and each set of them can take gigabytes.
+    interruption = solution.interruption
+    del solution, verdict, program, model
     audited = memory.auditor.audited(problem, result, options, time.perf_counter() - began)
     if audited is not result:
         store(problem, audited, values, duals, compilation_time, session.run.elapsed())
@@ -103,7 +106,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
             "the PSD dual stay None. Use Result.factor: problem.solver_stats.extra_stats.factor "
             "is Y with X = Y Y^H."
         )
-    session.conclude(audited, solution)
+    session.conclude(audited, interruption)
     return cast(float, problem.value)
 
 

@@ -77,7 +77,7 @@ def minimize(
     with Session(settings, 1.0, has_constraints=False) as session:
         solution = session.solve(model, None if start is None else Primal(start))
     result = session.result(replace(solution, remark=remark), solution.primal.factor)
-    session.conclude(result, solution)
+    session.conclude(result, solution.interruption)
     return result
 
 

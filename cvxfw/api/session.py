@@ -87,7 +87,7 @@ class Session:
         )
         return make_result(solution, self.run, factor, remedy, is_bound_chosen)
 
-    def conclude(self, result: Result, solution: Solution) -> None:
+    def conclude(self, result: Result, interruption: BaseException | None) -> None:
         """Call once the answer is stored, since this may raise."""
         if self._options.verbose:
             heading("Summary")
@@ -97,8 +97,8 @@ class Session:
             if result.infeasibility:
                 say(f"Relative infeasibility: {result.infeasibility:.3e}")
             say(f"Solver took {self.run.elapsed():.3e} seconds. {result.message}".rstrip())
-        if solution.interruption is not None:
-            raise solution.interruption
+        if interruption is not None:
+            raise interruption
         if result.status in ("user_limit", "optimal_inaccurate"):
             warn(f"Solution may be inaccurate. {result.message}")
 

@@ -26,7 +26,7 @@ class EntriesData(MeasurementData):
     def apply(self, matrix: Array) -> Array:
         return matrix[self.rows, self.cols]
 
-    def flat(self, order: Any) -> Array:
+    def check_range(self) -> None:
         for name, index, length in zip(
             ("rows", "cols"), (self.rows, self.cols), self.shape, strict=True
         ):
@@ -35,6 +35,9 @@ class EntriesData(MeasurementData):
                     f"entries got {name} from {index.min()} to {index.max()}, but X has shape "
                     f"{self.shape}. Indices count from 0."
                 )
+
+    def flat(self, order: Any) -> Array:
+        self.check_range()
         return np.asarray(np.ravel_multi_index((self.rows, self.cols), self.shape, "wrap", order))
 
     def coefficients(self) -> Matrix:
@@ -66,5 +69,5 @@ def entries(X: cp.Expression | ArrayLike, rows: ArrayLike, cols: ArrayLike) -> c
             "For a mask, pass *np.nonzero(mask)."
         )
     data = EntriesData(rows, cols, matrix.shape)
-    data.flat("C")
+    data.check_range()
     return measure(data, matrix, matrix.is_complex())

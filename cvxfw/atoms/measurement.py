@@ -91,7 +91,8 @@ class Measurement(AffAtom):
     def numeric(self, values: list[Any]) -> Array:
         parts = [part.toarray() if sp.issparse(part) else np.asarray(part) for part in values]
         matrix = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
-        return np.real(self.phase * self.data.apply(matrix))
+        measured = self.data.apply(matrix)
+        return np.real(measured if self.phase == 1 else self.phase * measured)
 
     def graph_implementation(
         self, arg_objs: list[Any], shape: tuple[int, ...], data: Any = None

@@ -83,7 +83,7 @@ def judge_optimal(
     primal = candidate.primal
     if not primal.is_finite:
         return Verdict(objection="The matrix is not finite.")
-    sizes = Sizes(model, primal, model.measure(primal))
+    sizes = Sizes(model, primal, _measured(model, candidate))
     if not np.isfinite((point := judge_point(sizes, tolerances, inequalities)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
@@ -100,6 +100,12 @@ def judge_optimal(
     if verdict.objection or not model.has_objective:
         verdict = _as_exact_fit(case, replace(point, eigenvalues=verdict.eigenvalues)) or verdict
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
+
+
+def _measured(model: Model, candidate: Candidate) -> Array:
+    """The candidate's measurements. If the anchor has the same, only one copy is kept."""
+    z, anchor = model.measure(candidate.primal), candidate.dual.anchor
+    return anchor if np.array_equal(z, anchor) else z
 
 
 def against_rival(model: Model, verdict: Verdict, rival: Verdict, primal: Primal) -> Verdict:
@@ -153,7 +159,7 @@ def _with_gap(case: _Case, point: Verdict) -> Verdict:
 
 def _over_matrices(case: _Case, point: Verdict, lagrangian: _Lagrangian) -> Verdict:
     model, known = case.model, case.candidate.dual.spectrum
-    known = known if known and _are_same(model, known.weights, lagrangian.slope) else None
+    known = known if known and known.weights is lagrangian.slope else None
     if point.trace_bound == model.trace.bound:
         return _tested(case, _within_trace(case, point, lagrangian, known))
     if model.trace.root is None and (penalty := model.trace_penalty):
@@ -169,13 +175,12 @@ def _lagrangian(case: _Case) -> _Lagrangian | None:
     """None if the tangent is not finite."""
     dual, z = case.candidate.dual, case.sizes.z
     model = case.model.linearised(dual.anchor)
-    at_anchor, slope = _tangent(model, dual)
-    if not np.isfinite(at_anchor + slope.sum()):
+    tangent, slope = _tangent(model, dual, z)
+    if not np.isfinite(tangent + slope.sum()):
         return None
-    smooth = slice(model.smooth.size)
-    tangent = model.constant + at_anchor + float(slope[smooth] @ (z[smooth] - dual.anchor[smooth]))
     value = tangent + model.priced(z, slope)
     if dual.domains is not None:
+        slope = slope.copy()
         for requirement in model.requirements:
             rows = requirement.rows
             multipliers = requirement.admissible(dual.domains[rows])
@@ -253,24 +258,36 @@ def _on_face(case: _Case, point: Verdict, lagrangian: _Lagrangian, least: float)
     return replace(lagrangian.bounding(point, least - margin), face_margin=margin)
 
 
-def _tangent(model: Model, dual: Dual) -> tuple[float, Array]:
-    """g at the anchor, and its gradient there by autograd, followed by the multipliers."""
-    slope = np.empty(model.operator.size)
-    slope[model.smooth.size :] = dual.multipliers
-    value = sum(term.trace(dual.anchor[rows], slope[rows]) for term, rows in model.term_rows)
+def _tangent(model: Model, dual: Dual, z: Array) -> tuple[float, Array]:
+    """The value at z of g's tangent at the anchor, and its slope, followed by the multipliers.
+
+    The slope comes from autograd. If the weights of the dual's spectrum are the same but for
+    rounding, they are returned in its place.
+    """
+    known = dual.spectrum and dual.spectrum.weights
+    slope, value = np.empty(model.operator.size) if known is None else known, model.constant
+
+    def enter(rows: slice, own: Array) -> None:
+        nonlocal slope
+        if slope is known and not _are_same(slope[rows], own):
+            slope = slope.copy()
+        if slope is not known:
+            slope[rows] = own
+
+    for term, rows in model.term_rows:
+        for piece, at_anchor, own in term.traced_pieces(dual.anchor[rows]):
+            piece = slice(rows.start + piece.start, rows.start + piece.stop)
+            value += at_anchor + float(own @ (z[piece] - dual.anchor[piece]))
+            enter(piece, own)
+    first = model.smooth.size
     for part, rows in model.parts:
-        slope[rows] = part.admissible(slope[rows])
+        enter(rows, part.admissible(dual.multipliers[rows.start - first : rows.stop - first]))
     return value, slope
 
 
-def _are_same(model: Model, first: Array, second: Array) -> bool:
-    for rows in [*model.smooth.rows, *(rows for _, rows in model.parts)]:
-        size, difference = np.abs(second[rows]), first[rows] - second[rows]
-        size += size.mean()
-        size *= _SAME_SLOPE
-        if not (np.abs(difference, out=difference) <= size).all():
-            return False
-    return True
+def _are_same(first: Array, second: Array) -> bool:
+    size = np.abs(second)
+    return bool((np.abs(first - second) <= _SAME_SLOPE * (size + size.mean())).all())
 
 
 def _tested(case: _Case, verdict: Verdict) -> Verdict:

@@ -13,7 +13,11 @@ from cvxfw.operators.base import Operator
 from cvxfw.operators.fusion import ONE
 from cvxfw.threads import blocks
 
-_CACHED_NUMBERS, _HEAVY = 2**15, 2**24
+_CACHED_NUMBERS = 2**15
+#: From this many measurements on, they are taken again where they are needed, and not kept.
+_HEAVY = 2**22
+#: Below this relative change of f, rates are consulted, which takes a product.
+UNRESOLVED = 1e-10
 
 
 class Point:
@@ -30,17 +34,22 @@ class Point:
     def __init__(
         self,
         objective: Objective,
-        z: Array,
+        z: Array | None,
         is_exact: bool,
         known: tuple[float, Array, float] | None = None,
     ) -> None:
-        """`known` holds the value, the slope and the level, if a pass has given them."""
-        self.objective, self.z = objective, z
+        """`known` holds the value, the slope and the level, if a pass has given them.
+
+        z may then be None. It is taken from the factor if it is needed.
+        """
+        self.objective = objective
+        if z is not None:
+            self.z = z
         #: False if z was carried along by updates, and so may have drifted from X.
         self.is_exact = is_exact
-        self.value, self.slope = objective.evaluate(z) if known is None else known[:2]
+        self.value, self.slope = objective.evaluate(self.z) if known is None else known[:2]
         #: ⟨G, X⟩, which at the optimum is the lowest eigenvalue of G.
-        self.level = float(self.slope @ z) if known is None else known[2]
+        self.level = float(self.slope @ self.z) if known is None else known[2]
         if not np.isfinite(self.level + self.value):
             self.value = np.inf
 
@@ -52,9 +61,12 @@ class Point:
         factor = np.ascontiguousarray(factor if is_free else factor / norm(factor), objective.dtype)
         operator = objective.operator.in_single if in_single else objective.operator
         if objective.is_fused(factor.shape[1]):
-            z, slope = np.empty(operator.size), np.empty(operator.size)
+            is_kept = operator.size < _HEAVY
+            z, slope = np.empty(operator.size * is_kept), np.empty(operator.size)
             prepared, value, product = operator.sweep(factor, objective.terms, ONE, z, slope)
-            point = cls(objective, z, True, (value, slope, inner(factor, product)))
+            point = cls(
+                objective, z if is_kept else None, True, (value, slope, inner(factor, product))
+            )
             point._hold(factor, prepared, is_free)
             point.residual = point._less_level(product)
         else:
@@ -62,6 +74,17 @@ class Point:
             point = cls(objective, operator.pair(prepared, prepared), True)
             point._hold(factor, prepared, is_free)
         point.is_single = operator is not objective.operator
+        return point
+
+    @classmethod
+    def with_slope(cls, objective: Objective, factor: Array, slope: Array) -> "Point":
+        """For the linear objective that has this slope. It forms no measurements."""
+        factor = np.ascontiguousarray(factor / norm(factor), objective.dtype)
+        product = objective.operator.times(slope)(factor)
+        product = product if objective.is_complex else product.real
+        point = cls(objective, None, True, (level := inner(factor, product), slope, level))
+        point.factor = factor
+        point.residual = point._less_level(product)
         return point
 
     def in_double(self) -> "Point":
@@ -100,6 +123,9 @@ class Point:
         if not self.is_free:
             size = norm(factor)
             mix, factor = mix / size, factor / size
+        if self.objective.operator.size >= _HEAVY and self.objective.is_fused(factor.shape[1]):
+            self.lighten()
+            return Point.at(self.objective, factor, self.is_free, self.is_single)
         prepared = self.objective.operator.recombined(self.prepared, mix, factor)
         return self._derived(self.objective, factor, prepared, self.is_free)
 
@@ -129,8 +155,8 @@ class Point:
 
     def lighten(self) -> None:
         """Let go of measurements that take gigabytes. They are taken again if they are needed."""
-        if self.objective.operator.size >= _HEAVY and self.is_exact and "z" in vars(self):
-            vars(self).update(residual=self.residual, noise=self.noise)
+        if self.objective.operator.size >= _HEAVY and self.is_exact and "slope" in vars(self):
+            vars(self).update(residual=self.residual)
             for name in ("z", "slope", "prepared"):
                 vars(self).pop(name, None)
 
@@ -173,6 +199,11 @@ class Point:
         parts = blocks(0, len(self.z), _CACHED_NUMBERS)
         terms = sum(float(np.abs(self.slope[own] * self.z[own]).sum()) for own in parts)
         return (SINGLE_ROUNDING if self.is_single else 16 * EPS) * (abs(self.value) + terms)
+
+    def may_be_rounding(self, change: float) -> bool:
+        """Whether so small a change of f is worth a look at the rates. It needs no measurements."""
+        share = SINGLE_ROUNDING if self.is_single else UNRESOLVED
+        return abs(change) <= share * (abs(self.value) + abs(self.level)) + 1e-300
 
     def resolved_change(
         self, value: float, by_rates: float, rougher: "Point | None" = None

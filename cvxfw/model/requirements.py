@@ -37,6 +37,13 @@ class Requirement:
         values, vectors = np.linalg.eigh(matrix)
         return pack((vectors * np.minimum(values - margin, 0)) @ dagger(vectors))
 
+    def largest_shortfall(self, z: Array) -> float:
+        """The largest modulus in the `shortfall` without a margin."""
+        # This bound needs no array as long as the data.
+        if self.n is None and z[self.rows].min() + np.min(self.offset) >= 0:
+            return 0.0
+        return float(np.abs(self.shortfall(z, 0.0)).max())
+
     def shift(self, z: Array, sizes: Array) -> Array:
         """A move that takes the argument well inside. `sizes` are those of the rows' terms."""
         x, own = z[self.rows] + self.offset, sizes[self.rows]

@@ -1,7 +1,7 @@
 """The summands of g. Each owns a run of the measurements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import autograd.numpy as anp
@@ -76,8 +76,14 @@ class Smooth(Term):
 
     def trace(self, z: Array, slope: Array) -> float:
         """As `evaluate`, but by autograd."""
-        value, slope[:] = by_autograd(self.definition)(z)
-        return value
+        total = 0.0
+        for rows, value, own in self.traced_pieces(z):
+            total, slope[rows] = total + value, own
+        return total
+
+    def traced_pieces(self, z: Array) -> Iterator[tuple[slice, float, Array]]:
+        """Runs of rows, each with its part of the value and of the gradient by autograd."""
+        yield slice(0, self.size), *by_autograd(self.definition)(z)
 
     def root(self, z: Array, changes: Array, reach: float) -> Array:
         """A matrix B with Bᵀ B = C H Cᵀ, for the Hessian H and the changes C, one a row.
@@ -123,7 +129,7 @@ class Separable(Smooth):
         # The weights of a strictly convex loss cannot be negative in a convex problem.
         self.is_misfit = loss.is_misfit
         self.is_nonnegative = loss.is_misfit or isinstance(loss, Exp | Logistic)
-        self._has_unused = not weights.all()
+        self._has_unused = not (weights if weights.strides[0] else weights[:1]).all()
 
     def evaluate(self, z: Array, slope: Array) -> float:
         def of_block(block: slice) -> float:
@@ -173,12 +179,9 @@ class Separable(Smooth):
     def definition(self, z: Traced) -> Traced:
         return sum(self._defined(z[own], own) for own in blocks(0, self.size, _TRACED_NUMBERS))
 
-    def trace(self, z: Array, slope: Array) -> float:
-        total = 0.0
+    def traced_pieces(self, z: Array) -> Iterator[tuple[slice, float, Array]]:
         for block in blocks(0, self.size, _TRACED_NUMBERS):
-            value, slope[block] = by_autograd(partial(self._defined, block=block))(z[block])
-            total += value
-        return total
+            yield block, *by_autograd(partial(self._defined, block=block))(z[block])
 
     def recession(self, z: Array, direction: Array) -> Array:
         return _far_rates(self._loss, self._weights, direction)
@@ -195,7 +198,9 @@ class Separable(Smooth):
         return not (self._weights * self._loss.slope(nearest)).any()
 
     def _defined(self, z: Traced, block: slice) -> Traced:
-        return anp.dot(self._weights[block], self._loss.value(self._argument(z, block)))
+        return anp.dot(
+            np.ascontiguousarray(self._weights[block]), self._loss.value(self._argument(z, block))
+        )
 
     def _argument(self, z: Traced, block: slice) -> Traced:
         """`z` holds the rows of the block alone."""

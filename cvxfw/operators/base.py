@@ -118,10 +118,10 @@ class Operator(ABC, Generic[Prepared]):
     ) -> tuple[Prepared, float, Array]:
         """Y prepared, the value of the terms at z = scales · A(Y Yᴴ), and their gradient times Y.
 
-        The terms own the rows in order. z and their slope in z are filled.
+        The terms own the rows in order. Their slope in z is filled, and so is z unless it is empty.
         """
         prepared, value, first = self.prepare(factor), 0.0, 0
-        np.multiply(scales, self.pair(prepared, prepared), out=z)
+        z = np.multiply(scales, self.pair(prepared, prepared), out=z if len(z) else None)
         for term in terms:
             rows, first = slice(first, first + term.size), first + term.size
             value += term.evaluate(z[rows], slope[rows])

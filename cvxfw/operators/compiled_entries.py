@@ -77,7 +77,10 @@ def cache_order(rows: Array, cols: Array, shape: tuple[int, ...]) -> Array | Non
     strips = int(np.clip(shape[1] // _STRIP, 1, max(len(rows) // (_LEAST_RUN * shape[0]), 1)))
     keys: Array = rows.astype(np.int32 if strips * shape[0] < 2**31 else np.int64)
     if strips > 1:
-        keys += (cols // (shape[1] // strips + 1) * shape[0]).astype(keys.dtype, copy=False)
+        firsts = (cols // (shape[1] // strips + 1)).astype(keys.dtype, copy=False)
+        firsts *= shape[0]
+        keys += firsts
+        del firsts
     return row_order(keys, strips * shape[0])
 
 

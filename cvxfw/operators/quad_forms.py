@@ -56,7 +56,7 @@ class QuadForms(Operator[Array]):
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
     ) -> tuple[Array, float, Array]:
         if self.is_fused(factor.shape[1]) and (loss := only_loss(terms, scales)):
-            return self.sweep_loss(factor, loss, z, slope)
+            return self.sweep_loss(factor, loss, z if len(z) else np.empty(self.size), slope)
         return super().sweep(factor, terms, scales, z, slope)
 
     def sweep_loss(

@@ -78,7 +78,7 @@ class RemoteForms(Operator[Array]):
         values, products, measured, slopes = zip(
             *self._run(_sweep, loss.within, factor), strict=True
         )
-        np.concatenate(measured, out=z)
+        np.concatenate(measured, out=z if len(z) else None)
         np.concatenate(slopes, out=slope)
         return factor, sum(values), reduce(np.add, products)
 

@@ -245,7 +245,12 @@ class Search:
         primal = self._arrow.on_trace(self._arrow.expand(unit.expand(factor)))
         count = self._model.operator.size - self._model.smooth.size
         multipliers = point.slope[self._reduced.smooth.size :][:count]
-        return self._frame.candidate(primal, self._measurements(point.z), multipliers, spectrum)
+        if self._coordinates.is_changed:
+            # The certificate will find just these, and then keeps only one copy of them.
+            z = self._model.measure(self._frame.expand(primal))
+        else:
+            z = self._measurements(point.z)
+        return self._frame.candidate(primal, z, multipliers, spectrum)
 
 
 def _mapped(

@@ -13,7 +13,7 @@ from cvxfw.arrays import Array, gaussian, norm, private_rng, row_norms
 from cvxfw.model.face import Face
 from cvxfw.model.model import Model
 from cvxfw.model.objective import Objective
-from cvxfw.model.point import Point
+from cvxfw.model.point import UNRESOLVED, Point
 from cvxfw.model.projections import Linear
 from cvxfw.records import Refinement, Step
 from cvxfw.solver.accuracy import Accuracy
@@ -101,7 +101,7 @@ class _RowPoint(Point):
 
     def __init__(self, objective: Objective, factor: Array, value: float, residual: Array) -> None:
         self.objective, self.factor, self.value, self.residual = objective, factor, value, residual
-        self.noise = REFINEMENT.unresolved * abs(value)
+        self.noise = UNRESOLVED * abs(value)
 
 
 class _Rows(Manifold):

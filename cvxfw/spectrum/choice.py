@@ -104,7 +104,8 @@ def bound_spectrum(
     """
     is_complex, rng = np.iscomplexobj(near), private_rng()
     linear = Objective(operator, [Separable(Identity(), weights, None)], is_complex)
-    point = Point.at(linear, near if near.any() else gaussian(rng, (operator.n, 1), is_complex))
+    factor = near if near.any() else gaussian(rng, (operator.n, 1), is_complex)
+    point = Point.with_slope(linear, factor, weights)
     gradient = gradient_at(point, TUNING.unknown_products, True, rng, is_late)
     bound = gradient.bound_gap(point.level - enough)
     return Spectrum(weights, bound.lower, bound.eigenvalues)

@@ -103,7 +103,7 @@ class ImplicitGradient(Gradient):
             if self._lanczos is not None:
                 seeds.append(self._lanczos.ritz_vectors(min(count, 2)))
             depth, kept = 3 if count > 1 else 1, count + RUNS
-            space = Krylov(self._times, np.hstack(seeds), basis, depth).advance(depth)
+            space = Krylov(self._times, np.hstack(seeds), basis, depth, True).advance(depth)
             self._outside = space.values[:kept], space.vectors(kept), space.products(kept)
         return self._outside
 

@@ -17,14 +17,19 @@ class Krylov:
     """
 
     def __init__(
-        self, times: Callable[[Array], Array], seeds: Array, excluded: Array, depth: int
+        self,
+        times: Callable[[Array], Array],
+        seeds: Array,
+        excluded: Array,
+        depth: int,
+        keeps_products: bool = False,
     ) -> None:
         self._times, self._block, self._seeds = times, seeds, seeds.shape[1]
         self._first = first = excluded.shape[1]
         width = min(first + depth * seeds.shape[1], len(seeds))
         self._basis = np.empty((len(seeds), width), np.result_type(seeds, excluded), order="F")
         self._basis[:, :first], self._size = excluded, 0
-        self._products = np.empty_like(self._basis[:, first:])
+        self._products: list[Array] | None = [] if keeps_products else None
         self._compressed = np.zeros((width - first,) * 2, self._basis.dtype)
         self._pairs = np.zeros(0), np.zeros((0, 0))
 
@@ -38,7 +43,9 @@ class Krylov:
                 break
             self._size += new.shape[1]
             own, self._block = slice(start, self._size), self._times(new)
-            self._spanned[:, own], self._products[:, own] = new, self._block
+            self._spanned[:, own] = new
+            if self._products is not None:
+                self._products.append(self._block)
             self._compressed[own, : self._size] = dagger(self._block) @ self._spanned
         self._pairs = np.linalg.eigh(self._compressed[: self._size, : self._size])
         return self
@@ -51,7 +58,9 @@ class Krylov:
         return self._spanned @ self._pairs[1][:, :count]
 
     def products(self, count: int) -> Array:
-        return self._products[:, : self._size] @ self._pairs[1][:, :count]
+        """Those of the `vectors`, for a space that `keeps_products`."""
+        assert self._products is not None
+        return np.hstack([self._block[:, :0], *self._products]) @ self._pairs[1][:, :count]
 
     def lacks_no_negative(self) -> bool:
         """Whether an eigenvalue below zero would have shown, if a seed is random.

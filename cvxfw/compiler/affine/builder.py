@@ -24,7 +24,7 @@ from cvxfw.compiler.affine.forms import Form, Nuclear, RankOne, Source, Staged, 
 from cvxfw.compiler.affine.matmul import whole_product
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear, split_product
-from cvxfw.compiler.affine.selection import Selection
+from cvxfw.compiler.affine.selection import Selection, is_increasing
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.limits import check_size
 from cvxfw.operators.chained import Measured, Stage
@@ -127,7 +127,9 @@ class FormBuilder:
         self._constants.mark_volatile()
         data, operand = node.data, node.operand
         if isinstance(data, EntriesData):
-            self.pull(operand, selection.at(data.flat("C")[selection.index]))
+            flat, index = data.flat("C"), selection.index
+            is_each_once = len(index) == len(flat) and is_increasing(index)
+            self.pull(operand, selection.at(flat if is_each_once else flat[index]))
             return
         if (scaled := scaled_variable(operand, self._constants)) and self._is_whole(scaled[0]):
             variable, multiple = scaled

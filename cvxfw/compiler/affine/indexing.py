@@ -6,8 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxfw.arrays import Array
+from cvxfw.threads import blocks
 
 Shape = tuple[int, ...]
+
+_CACHED_NUMBERS = 2**15
 
 
 def unravel(flat: Array, shape: Shape) -> list[Array]:
@@ -17,6 +20,14 @@ def unravel(flat: Array, shape: Shape) -> list[Array]:
         coordinates.append(flat - quotient * length)
         flat = quotient
     return [flat, *coordinates[::-1]] if shape else []
+
+
+def rows_and_cols(flat: Array, shape: Shape) -> tuple[Array, Array]:
+    """As `unravel` for a matrix, but in short integers, and with no long temporary array."""
+    rows, cols = np.empty((2, len(flat)), np.int32 if max(shape) < 2**31 else np.int64)
+    for block in blocks(0, len(flat), _CACHED_NUMBERS):
+        rows[block], cols[block] = unravel(flat[block], shape)
+    return rows, cols
 
 
 def ravel(coordinates: Sequence[Array], shape: Shape, count: int) -> Array:

@@ -9,10 +9,11 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, scatter_add
 from cvxfw.compiler.affine.forms import Form, RankOne, Staged, Structured
-from cvxfw.compiler.affine.indexing import unravel
+from cvxfw.compiler.affine.indexing import rows_and_cols, unravel
 from cvxfw.compiler.affine.placement import Layout, Part, Placement, Scattered, corner_layout
 from cvxfw.compiler.affine.pruning import pruned, pruned_matrix
 from cvxfw.compiler.affine.selection import Selection, distinct, is_increasing
+from cvxfw.compiler.constants import collapsed
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.rounding import multiplied, summed
 from cvxfw.errors import UnsupportedProblemError
@@ -159,10 +160,7 @@ def _block(source: Operator, selection: Selection) -> Block | None:
         return None
     is_diagonal = selection.size == source.size and is_increasing(selection.index)
     if is_diagonal and is_increasing(selection.rows):
-        coefs = selection.coefs
-        is_uniform = coefs.min() == coefs.max()
-        mix = (None if coefs[0] == 1 else float(coefs[0])) if is_uniform else np.array(coefs)
-        return Block(source, _as_slice(selection.rows), mix)
+        return _diagonal_block(source, selection.rows, selection.coefs)
     rows, positions = distinct(selection.rows, int(selection.rows.max()) + 1)
     shape = (len(rows), source.size)
     if shape[0] * shape[1] <= max(_SMALL_MATRIX, 4 * selection.size):
@@ -174,6 +172,14 @@ def _block(source: Operator, selection: Selection) -> Block | None:
         positions, index, coefs = selection._replace(rows=positions).coalesced(source.size)
         sparse = sp.csr_array((coefs, (positions, index)), shape=shape)
     return Block(source, _as_slice(rows), sparse)
+
+
+def _diagonal_block(source: Operator, rows: Array, coefs: Array) -> Block:
+    """The block in which each of the increasing `rows` reads the next row of `source`."""
+    coefs = collapsed(coefs)
+    is_uniform = coefs.min() == coefs.max()
+    mix = (None if coefs[0] == 1 else float(coefs[0])) if is_uniform else np.array(coefs)
+    return Block(source, _as_slice(rows), mix)
 
 
 def _as_slice(rows: Array) -> slice | Array:
@@ -234,13 +240,13 @@ def _entries_block(selection: Selection, layout: Layout, is_canonical: bool) -> 
     n = layout.n
     if not layout.is_complex or not selection.coefs.imag.any():
         selection = selection.on_packed(False)
-    rows, cols = unravel(selection.index, (n, n))
     if is_increasing(selection.rows) and not is_canonical:
         phases = selection.coefs if np.iscomplexobj(selection.coefs) else None
         coefs = selection.coefs if phases is None else np.ones(selection.size)
-        reading = Selection(selection.rows, np.arange(selection.size), coefs)
-        return _block(Entries(n, rows, cols, phases), reading)
+        source = Entries(n, *rows_and_cols(selection.index, (n, n)), phases)
+        return _diagonal_block(source, selection.rows, coefs) if selection.size else None
     # Read each real degree of freedom once: the upper triangle, in real and imaginary parts.
+    rows, cols = unravel(selection.index, (n, n))
     is_complex, coefs = np.iscomplexobj(selection.coefs), selection.coefs
     if is_complex:
         coefs = coefs.real + 1j * np.sign(cols - rows) * coefs.imag

@@ -83,8 +83,9 @@ def expand_matmul(
             coefs = multiplied(np.matmul, constant.reshape(height, inner).T, weights)
         else:
             coefs = multiplied(np.matmul, weights, constant.reshape(inner, width).T)
-        rows = np.broadcast_to(selection.rows[0], arg.size)
-        return arg, Selection(rows, np.arange(arg.size), coefs.ravel()).nonzero()
+        index = np.flatnonzero(coefs != 0)
+        rows = np.broadcast_to(selection.rows[0], len(index))
+        return arg, Selection(rows, index, coefs.take(index))
 
     batches = np.broadcast_shapes(left[:-2], right[:-2])
     batch, row, col = unravel(selection.index, (prod(batches), height, width))

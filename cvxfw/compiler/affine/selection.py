@@ -50,7 +50,8 @@ class Selection(NamedTuple):
         return Selection(self.rows[chosen], self.index[chosen], picked(self.coefs, chosen))
 
     def nonzero(self) -> "Selection":
-        return self if self.coefs.all() else self.subset(self.coefs != 0)
+        coefs = self.coefs[:1] if _is_uniform(self.coefs) else self.coefs
+        return self if coefs.all() else self.subset(self.coefs != 0)
 
     def times(self, factors: Array | float) -> "Selection":
         return self.with_coefs(entrywise(scaled, self.coefs, factors)).nonzero()

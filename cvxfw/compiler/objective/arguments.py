@@ -1,6 +1,7 @@
 """Stacks the affine arguments of all terms into one linear map."""
 
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array
 from cvxfw.compiler.affine.builder import FormBuilder, leaves
 from cvxfw.compiler.affine.forms import Form
-from cvxfw.compiler.affine.indexing import reduction_index
+from cvxfw.compiler.affine.indexing import reduction_index, rows_and_cols
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.plain import linear_map
 from cvxfw.compiler.affine.selection import Selection, is_increasing, picked
@@ -22,6 +23,8 @@ from cvxfw.model.losses import Loss
 from cvxfw.operators.compiled_entries import cache_order
 
 _WORTH_SORTING = 100_000
+#: From this many rows on, a listing is built again on the few occasions that need it later.
+_HEAVY = 2**22
 
 
 @dataclass
@@ -64,15 +67,40 @@ class Guard:
 
 
 class Arguments:
-    """The rows, in order: separable terms by loss, spectral, closed and composite terms, kinks.
+    """The plan's arguments as one linear map, whose `rows` are those of the `listing`.
 
-    Row k of `rows` is row `order[k]` of `form`; `order` is None if nothing moved. Only rows of
-    separable terms move or are left out, so that all later ones are `skipped` rows earlier.
+    Only rows of separable terms move or are left out, so that all later ones are `skipped` rows
+    earlier.
+    """
+
+    def __init__(self, plan: Plan, layout: Layout, constants: Constants) -> None:
+        self._build = partial(Listing, plan, layout, constants)
+        self.listing = listing = self._build()
+        form = listing.arranged()
+        self.skipped, self.guards = listing.form.size - form.size, listing.guards
+        self.rows, self.is_in_order = linear_map(form, layout), listing.order is None
+
+    def release(self) -> None:
+        """Lets go of a listing that takes several times the memory of the data."""
+        if self.rows.size >= _HEAVY:
+            vars(self).pop("listing", None)
+
+    @cached_property
+    def listing(self) -> "Listing":
+        listing = self._build()
+        listing.arranged()
+        return listing
+
+
+class Listing:
+    """The `form` has separable terms by loss, then spectral, closed and composite terms, and kinks.
+
+    Row k of the model is row `order[k]` of the form; `order` is None if nothing moved.
     """
 
     def __init__(self, plan: Plan, layout: Layout, constants: Constants) -> None:
         self._builder, self._constants = FormBuilder(constants, layout), constants
-        self.form = self._builder.form
+        self.form, self._layout = self._builder.form, layout
         self.guards: list[Guard] = []
         self.separable = [self._add_summands(own) for own in plan.separable.values()]
         self.spectral = [
@@ -81,10 +109,12 @@ class Arguments:
         self.closed = [self._add_nodes([node]) for node, _ in plan.closed]
         self.nodes, self.composite = self._add_nodes([node for node, _ in plan.composite])
         self.kinks = [self._add_kink(node) for node, _ in plan.kinks]
-        self.order: Array | None
-        self.order, form = self._sorted(layout) or self._without_unread()
-        self.skipped = 0 if self.order is None else self.form.size - len(self.order)
-        self.rows = linear_map(form, layout)
+        self.order: Array | None = None
+
+    def arranged(self) -> Form:
+        """The linear part of the model's rows. It sets `order`."""
+        self.order, form = self._sorted(self._layout) or self._without_unread()
+        return form
 
     def _add_summands(self, summands: list[Summand]) -> slice:
         first = self.form.size
@@ -164,7 +194,7 @@ class Arguments:
             return None
         if len(shape := layout.placements[key].variable.shape) != 2:
             return None
-        if (chosen := cache_order(*np.divmod(selection.index, shape[1]), shape)) is None:
+        if (chosen := cache_order(*rows_and_cols(selection.index, shape), shape)) is None:
             return None
         is_all = selection.size == size
         rows = selection.rows if is_all else np.arange(selection.size)

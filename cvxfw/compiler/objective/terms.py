@@ -70,12 +70,13 @@ class CompiledObjective:
         self._first_row = root.linear.size
         if np.any(shifted := cone.coning.offset(arguments.rows.operator)):
             shifted = self._in_form_order(np.asarray(shifted))
-        self._offset = arguments.form.offset(constants, shifted)
+        self._offset = arguments.listing.form.offset(constants, shifted)
         self.terms: list[Smooth] = [Separable(Identity(), np.ones(1), None)] * root.linear.size
         self.requirements: list[Requirement] = []
         self._add_separable(plan)
         self._add_others(plan, constants)
         self.kinks = list(self._kinks(plan))
+        arguments.release()
         if not arguments.guards:
             del self._offset  # It is as long as the data, and the terms have their parts.
 
@@ -85,7 +86,7 @@ class CompiledObjective:
         The linear part has no row if equalities fix its variables, but their duals need it.
         """
         linear = slope[:1] if self._first_row else np.array([weight])
-        return [(self._root.form, linear), (self._arguments.form, self._by_form_row(slope))]
+        return [(self._root.form, linear), (self._arguments.listing.form, self._by_form_row(slope))]
 
     def hidden_guards(self) -> list[Guard]:
         """The domains beyond which the terms are extended, so that the solver may leave them."""
@@ -99,8 +100,8 @@ class CompiledObjective:
         violated = []
         for guard in self._arguments.guards:
             requirement = self._requirement(guard, 0)
-            shortfall = np.abs(requirement.shortfall(moving, 0.0)).max()
-            violated += [guard] * bool(shortfall > _INSIDE * requirement.magnitude(moving))
+            if shortfall := requirement.largest_shortfall(moving):
+                violated += [guard] * bool(shortfall > _INSIDE * requirement.magnitude(moving))
         return violated
 
     def _by_form_row(self, vector: Array) -> Array:
@@ -108,16 +109,16 @@ class CompiledObjective:
 
     def _in_form_order(self, own: Array) -> Array:
         arguments = self._arguments
-        if arguments.order is None:
+        if arguments.is_in_order:
             return own
-        spread = np.zeros(arguments.form.size)
-        spread[arguments.order] = own
+        spread = np.zeros(arguments.listing.form.size)
+        spread[arguments.listing.order] = own
         return spread
 
     def _add_separable(self, plan: Plan) -> None:
-        order, first = self._arguments.order, self._first_row
+        order, first = self._arguments.listing.order, self._first_row
         for (loss, summands), rows in zip(
-            plan.separable.items(), self._arguments.separable, strict=True
+            plan.separable.items(), self._arguments.listing.separable, strict=True
         ):
             weights = summands[0].weights
             if len(summands) > 1:
@@ -143,7 +144,7 @@ class CompiledObjective:
 
     def _add_others(self, plan: Plan, constants: Constants) -> None:
         arguments = self._arguments
-        for (node, weight), rows in zip(plan.spectral, arguments.spectral, strict=True):
+        for (node, weight), rows in zip(plan.spectral, arguments.listing.spectral, strict=True):
             function, argument = rule_for(node, constants).function, node.args[0]
             assert isinstance(function, SpectralSum)
             offset, n = self._offset[rows], argument.shape[0]
@@ -152,20 +153,26 @@ class CompiledObjective:
                 if weight[0]
                 else Separable(Identity(), np.zeros(len(offset)), None)
             )
-        later = [g for g in arguments.guards if g.rows.start >= _end_of(arguments.separable)]
+        later = [
+            g for g in arguments.guards if g.rows.start >= _end_of(arguments.listing.separable)
+        ]
 
         def is_spectral(rows: slice) -> bool:
             inside = (guard for guard in later if rows.start <= guard.rows.start < rows.stop)
             return any(guard.domain is Domain.POSITIVE_DEFINITE for guard in inside)
 
-        for (atom, weights), ((node,), rows) in zip(plan.closed, arguments.closed, strict=True):
+        for (atom, weights), ((node,), rows) in zip(
+            plan.closed, arguments.listing.closed, strict=True
+        ):
             make = rule_for(atom, constants).closed_form
             assert make is not None
             self.terms.append(Closed(make(), node, weights, self._offset[rows], is_spectral(rows)))
         if plan.composite:
-            all_weights, rows = [own for _, own in plan.composite], arguments.composite
+            all_weights, rows = [own for _, own in plan.composite], arguments.listing.composite
             offset = self._offset[rows]
-            self.terms.append(Composite(arguments.nodes, all_weights, offset, is_spectral(rows)))
+            self.terms.append(
+                Composite(arguments.listing.nodes, all_weights, offset, is_spectral(rows))
+            )
         self.requirements += [
             self._requirement(guard, self._first_row - arguments.skipped)
             for guard in later
@@ -183,7 +190,7 @@ class CompiledObjective:
         if not plan.kinks:
             return
         lengths = arguments.rows.lengths()
-        spans = iter(arguments.kinks)
+        spans = iter(arguments.listing.kinks)
 
         def joined(kinks: list[tuple[cp.Expression, Array]]) -> tuple[Array, Array, Array, Array]:
             """The offset, the lengths, the first row of each of the atoms' entries, the weights."""

@@ -124,7 +124,7 @@ def _swept(
     count: int,
 ) -> float:
     (k, stop), width, value = span, 2 * LANES * count, 0.0
-    is_measured = len(z) > 0 or code[0] != LINEAR
+    is_measured = len(slope) > 0 or code[0] != LINEAR
     while k < stop:
         own = rows[numba.uintp(k) :]
         if k + 4 <= stop and (own[1] == own[0]) & (own[2] == own[0]) & (own[3] == own[0]):
@@ -153,7 +153,7 @@ def sweep(
 ) -> float:
     """The loss's value. The second half of the table gains twice the gradient times the factor.
 
-    A linear loss needs no entries, so with z empty its value is void.
+    A linear loss needs no entries, so with the slope empty its value is void.
     """
     count = table.shape[1] // (2 * LANES)
     # With a constant count, the narrow loops vanish.

@@ -39,7 +39,9 @@ def through_loss(code: Code, k: int, raw: float, z: Array, slope: Array) -> tupl
         small = np.exp(-abs(x))
         value, rate = max(x, 0.0) + np.log1p(small), (1 if x > 0 else small) / (1 + small)
     if len(z):
-        z[k], slope[k] = scale * raw, weight * rate
+        z[k] = scale * raw
+    if len(slope):
+        slope[k] = weight * rate
     return weight * value + constant, scale * weight * rate
 
 

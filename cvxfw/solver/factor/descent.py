@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxfw.arrays import SINGLE_ROUNDING, Array, inner, norm
+from cvxfw.arrays import Array, inner, norm
 from cvxfw.model.point import Point
 from cvxfw.solver.factor.lbfgs import Lbfgs
 from cvxfw.solver.factor.manifold import Manifold
@@ -45,9 +45,9 @@ def descend(
     for _ in range(TUNING.most_trials):
         trial = retracted(point, direction if step == 1 else step * direction)
         change = trial.value - point.value
-        rougher = trial if trial.is_single else point
-        unresolved = SINGLE_ROUNDING if rougher.is_single else TUNING.unresolved
-        if abs(change) <= unresolved * (abs(point.value) + abs(point.level)) + 1e-300:
+        # Of two that are equally precise, it is the trial that still has its measurements.
+        rougher = point if point.is_single else trial
+        if trial.is_finite and rougher.may_be_rounding(change):
             by_rates = inner(point.residual + trial.residual, trial.factor - point.factor)
             change = point.resolved_change(trial.value, by_rates, rougher)
         if change <= TUNING.sufficient_fall * step * rate:

@@ -116,7 +116,10 @@ def _curvatures(point: Point, objective: Objective) -> Array:
     signs = np.broadcast_to(1.0, objective.operator.size)
     if not objective.is_separable:
         signs = private_rng().choice([-1.0, 1.0], len(signs))
-    return np.nan_to_num(np.abs(objective.hessian(point.z)(signs)), False, posinf=0.0)
+    # A quadratic's curvature is the same everywhere, so the point need not be measured.
+    curvatures = objective.hessian(objective.center if objective.is_quadratic else point.z)(signs)
+    curvatures = curvatures if curvatures.flags.owndata else curvatures.copy()
+    return np.nan_to_num(np.abs(curvatures, out=curvatures), False, posinf=0.0)
 
 
 def _whitened(face: Face, left: Array) -> Metric:

@@ -52,10 +52,13 @@ def due_drop(face: Face, columns: Array) -> Move | None:
             kept = np.linalg.qr(away[:, None], mode="complete")[0][:, 1:]
         if not (dropped := point.recombined(kept)).is_finite:
             continue
-        rates = [float(own.slope @ (dropped.z - point.z)) for own in (point, dropped)]
-        change = point.resolved_change(dropped.value, sum(rates) / 2)
-        # An entropy has a finite slope at zero only by rounding, so there f must not pull back.
-        is_due = change <= 0 and not (point.objective.is_spectral and rates[1] > 0)
+        change, is_pulled_back = dropped.value - point.value, False
+        if point.objective.is_spectral or point.may_be_rounding(change) or count == vanished:
+            rates = [float(own.slope @ (dropped.z - point.z)) for own in (point, dropped)]
+            change = point.resolved_change(dropped.value, sum(rates) / 2)
+            # An entropy has a finite slope at zero only by rounding, so there f must not pull back.
+            is_pulled_back = point.objective.is_spectral and rates[1] > 0
+        is_due = change <= 0 and not is_pulled_back
         if is_due or (count == vanished and change <= point.noise):
             return drop_to(dropped, change, count)
     return None

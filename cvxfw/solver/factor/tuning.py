@@ -64,8 +64,6 @@ class RefinementTuning:
     sufficient_fall: float = 1e-4
     cuts: tuple[float, float] = (0.05, 0.5)
     most_trials: int = 30
-    #: Below this relative change of f, rates are consulted, which takes a product.
-    unresolved: float = 1e-10
     #: Single precision resolves a move of this share of the factor to three digits. From the first
     #: shorter one on, passes are in double precision.
     least_single_move: float = 3e-5
