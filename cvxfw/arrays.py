@@ -18,6 +18,8 @@ EPS = float(np.finfo(float).eps)
 DATA_ROUNDING = 1e-13
 #: Constants may have been stored in single precision, and are trusted to this share.
 SINGLE_ROUNDING = 1e-7
+#: A result in single precision below this has come through numbers near the end of its range.
+_LEAST_SINGLE = 1e-25
 #: A few products leave up to this share of the largest entry in the place of a zero.
 ROUNDED_ZERO = 1e-14
 #: A number is taken for rounding error only beside others of up to this size. Beside 1e15, a
@@ -65,6 +67,11 @@ def pack(array: Array) -> Array:
 def unpack(vector: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     """The inverse of `pack`."""
     return (np.ascontiguousarray(vector).view(complex) if is_complex else vector).reshape(shape)
+
+
+def fits_single(result: Array) -> bool:
+    """Whether a result in single precision has stayed well inside the range of that."""
+    return bool(_LEAST_SINGLE < np.abs(result).max() < np.inf)
 
 
 def aligned_zeros(height: int, width: int, dtype: type) -> Array:

@@ -196,9 +196,11 @@ class Point:
     @cached_property
     def noise(self) -> float:
         """A bound on the rounding error of `value`."""
+        if self.is_single:
+            return SINGLE_ROUNDING * (abs(self.value) + abs(self.level))
         parts = blocks(0, len(self.z), _CACHED_NUMBERS)
         terms = sum(float(np.abs(self.slope[own] * self.z[own]).sum()) for own in parts)
-        return (SINGLE_ROUNDING if self.is_single else 16 * EPS) * (abs(self.value) + terms)
+        return 16 * EPS * (abs(self.value) + terms)
 
     def may_be_rounding(self, change: float) -> bool:
         """Whether so small a change of f is worth a look at the rates. It needs no measurements."""

@@ -1,6 +1,7 @@
 """Where the objective is defined, as conditions on the measurements."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +23,12 @@ class Requirement:
     offset: Array | float
     n: int | None = None
     is_complex: bool = False
-    #: The entries that matter, where the others have zero weight.
-    mask: Array | bool = True
+    #: Those of the entries' losses. An entry of weight zero does not matter.
+    weights: Array | float = 1.0
+
+    @cached_property
+    def mask(self) -> Array:
+        return np.not_equal(self.weights, 0)
 
     def moved(self, by: int) -> "Requirement":
         return replace(self, rows=slice(self.rows.start + by, self.rows.stop + by))

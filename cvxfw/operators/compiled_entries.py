@@ -5,30 +5,43 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, aligned_zeros, fits_single
 from cvxfw.operators.fusion import RowLoss, read_only
 from cvxfw.threads import over_ranges
 
-#: A strip of this many columns fits the second cache, but each row needs a few entries in each.
-_STRIP, _LEAST_RUN = 4096, 4
+#: A strip of this many columns fits the second cache, but each row needs some entries in each.
+#: The kernel takes them four at a time, and mispredicts a branch wherever the row changes.
+_STRIP, _LEAST_RUN = 4096, 10
 
 
 def sweep(
-    rows: Array, cols: Array, factor: Array, loss: RowLoss, z: Array, slope: Array
+    rows: Array,
+    cols: Array,
+    factor: Array,
+    loss: RowLoss,
+    z: Array,
+    slope: Array,
+    in_single: bool = False,
 ) -> tuple[float, Array]:
-    """The loss's value at the real parts of the entries of Y Yᴴ, and its gradient times Y."""
+    """The loss's value at the real parts of the entries of Y Yᴴ, and its gradient times Y.
+
+    It works `in_single` precision on request, unless the result leaves the range of that.
+    """
     from cvxfw.operators.kernels import entries
 
     real, code, (rows, cols) = _as_real(factor), loss.code, map(_unsigned, (rows, cols))
 
     def share(start: int, stop: int) -> tuple[float, Array]:
-        table = _table([real], 2, entries.LANES)
+        table = _table([real], 2, entries.VECTOR, np.float32 if in_single else np.float64)
         value = entries.sweep(rows, cols, (start, stop), table, code, z, slope)
         return value, table[:, table.shape[1] // 2 :][:, : real.shape[1]]
 
     # Each thread has a total of its own, which must stay small beside its share of the data.
     values, totals = zip(*over_ranges(share, len(rows), 8 * len(real)), strict=True)
-    return sum(values), np.ascontiguousarray(reduce(np.add, totals) / 2).view(factor.dtype)
+    product = np.multiply(reduce(np.add, totals), 0.5, dtype=float, order="C")
+    if in_single and not fits_single(product):
+        return sweep(rows, cols, factor, loss, z, slope)
+    return sum(values), product.view(factor.dtype)
 
 
 def pair(rows: Array, cols: Array, left: Array, right: Array) -> Array:
@@ -37,7 +50,7 @@ def pair(rows: Array, cols: Array, left: Array, right: Array) -> Array:
 
     kind, sides = np.result_type(left, right), [left] if left is right else [left, right]
     parts = [_as_real(own.astype(kind, copy=False)) for own in sides]
-    table = _table(parts, len(parts), entries.LANES)
+    table = _table(parts, len(parts), entries.VECTOR, np.float64)
     offset = 0 if left is right else table.shape[1] // 2
     result, (rows, cols) = np.empty(len(rows)), map(_unsigned, (rows, cols))
 
@@ -59,14 +72,12 @@ def _as_real(factor: Array) -> Array:
     return read_only(factor).view(float)
 
 
-def _table(parts: list[Array], places: int, lanes: int) -> Array:
+def _table(parts: list[Array], places: int, vector: int, dtype: type) -> Array:
     """The parts side by side in the first of so many `places`, each padded to whole vectors."""
-    height, width = parts[0].shape
+    (height, width), lanes = parts[0].shape, vector // np.dtype(dtype).itemsize
     padded = -(-width // lanes) * lanes
-    flat = np.zeros(height * places * padded + 8)
-    # Each row of eight numbers then lies on one line of the cache.
-    first = -flat.ctypes.data % 64 // 8
-    table = flat[first : first + height * places * padded].reshape(height, -1)
+    table = aligned_zeros(1, height * places * padded, dtype)[0, : height * places * padded]
+    table = table.reshape(height, -1)
     for place, part in enumerate(parts):
         table[:, place * padded :][:, :width] = part
     return table

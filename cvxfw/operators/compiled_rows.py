@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from cvxfw.arrays import Array, aligned_zeros
+from cvxfw.arrays import Array, aligned_zeros, fits_single
 from cvxfw.memory import usable_bytes
 from cvxfw.operators.fusion import NOTHING, ONE, OTHER, RowLoss, read_only
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
@@ -25,8 +25,6 @@ _KERNEL_ROWS = 32
 _GRAM_ROWS = 128
 #: A copy in single precision may take this share of the memory.
 _COPY_SHARE = 1 / 8
-#: A result in single precision below this has come through numbers near the end of its range.
-_LEAST_SINGLE = 1e-25
 
 
 class CompiledDenseRows(DenseRows):
@@ -168,7 +166,7 @@ class SingleRows(CompiledDenseRows):
             over_ranges(lambda a, b: np.copyto(copy[a:b], data[a:b]), self.count, self._grain)
 
     def project(self, factor: Array) -> Array:
-        if self.is_fused(factor.shape[1]) and _is_in_range(found := super().project(factor)):
+        if self.is_fused(factor.shape[1]) and fits_single(found := super().project(factor)):
             return found
         return self._double.project(factor)
 
@@ -177,25 +175,19 @@ class SingleRows(CompiledDenseRows):
     ) -> tuple[Array, float, Array]:
         if self.is_fused(factor.shape[1]):
             found = super().sweep(factor, loss, z, slope)
-            if _is_in_range(found[2]):
+            if fits_single(found[2]):
                 return found
         return self._double.sweep(factor, loss, z, slope)
 
     def combine(self, coefficients: Array) -> Array:
-        if self.is_fused(len(coefficients)) and _is_in_range(
-            found := super().combine(coefficients)
-        ):
+        if self.is_fused(len(coefficients)) and fits_single(found := super().combine(coefficients)):
             return found
         return self._double.combine(coefficients)
 
     def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
-        if _is_in_range(found := super().outer_sum(weights, other)):
+        if fits_single(found := super().outer_sum(weights, other)):
             return found
         return self._double.outer_sum(weights, self._double if other is self else other)
-
-
-def _is_in_range(result: Array) -> bool:
-    return bool(_LEAST_SINGLE < np.abs(result).max() < np.inf)
 
 
 class CompiledSparseRows(SparseRows):

@@ -1,6 +1,7 @@
 """Single entries of X."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, cached_property, partial
 from math import prod
 
@@ -41,7 +42,15 @@ class Entries(Operator[Array]):
         area, is_plain = prod(self._shape), phases is None and not self._is_diagonal
         self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * n * n
         is_dense = area <= _SMALL_BOX or self.size > _DENSE_BESIDE_NUMPY * area
-        self._is_dense = is_dense and not self._is_compiled
+        self._is_dense, self._is_single = is_dense and not self._is_compiled, False
+
+    @property
+    def in_single(self) -> "Entries":
+        if self._is_single or not self._is_compiled:
+            return self
+        other = copy(self)
+        other._is_single = True
+        return other
 
     def pair(self, left: Array, right: Array) -> Array:
         if self._is_diagonal:
@@ -77,7 +86,7 @@ class Entries(Operator[Array]):
         if self._is_compiled:
             loss, (rows, cols) = RowLoss(LINEAR, weights), (self.rows, self.cols)
             return lambda factor: compiled_entries.sweep(
-                rows, cols, factor, loss, NOTHING, NOTHING
+                rows, cols, factor, loss, NOTHING, NOTHING, self._is_single
             )[1]
 
         @cache
@@ -108,7 +117,9 @@ class Entries(Operator[Array]):
         loss = only_loss(terms, scales) if self.is_fused(factor.shape[1]) else None
         if loss is None or loss.kind == OTHER:
             return super().sweep(factor, terms, scales, z, slope)
-        return factor, *compiled_entries.sweep(self.rows, self.cols, factor, loss, z, slope)
+        return factor, *compiled_entries.sweep(
+            self.rows, self.cols, factor, loss, z, slope, self._is_single
+        )
 
     def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
         """The exact diagonal: an entry joins each of its two rows to the other's squares."""

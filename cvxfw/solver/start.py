@@ -21,6 +21,9 @@ class StartTuning:
     widest_vertex: int = 24
     #: Weights below this share of the largest are mostly the noise of the data.
     least_weight: float = 0.15
+    #: If the last weight is below this share, it shows how high that noise reaches, and the others
+    #: must stand out from it.
+    noise_floor: float = 1 / 3
     #: The largest order at which a start of full rank is affordable.
     largest_full: int = 4096
     #: Such a start keeps a fifth of I/n at least, to stay clear of the domain's edge.
@@ -79,5 +82,6 @@ def _projected_weights(center: Point, values: Array, lowest: Array) -> Array:
     if not curvature > 0:
         return np.eye(1, len(values))[0]
     weights = onto_simplex(-values / curvature)
-    weights[weights < TUNING.least_weight * weights.max()] = 0
+    noise = weights[-1] if weights[-1] < TUNING.noise_floor * weights.max() else 0.0
+    weights[weights < noise + TUNING.least_weight * weights.max()] = 0
     return weights / weights.sum()

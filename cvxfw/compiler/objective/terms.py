@@ -139,7 +139,7 @@ class CompiledObjective:
             if summands[0].domain is Domain.POSITIVE:
                 own = slice(first, first + len(weights))
                 shifted = offset - summands[0].lower_limit if summands[0].lower_limit else offset
-                self.requirements.append(Requirement(own, shifted, mask=weights != 0))
+                self.requirements.append(Requirement(own, shifted, weights=weights))
             first += len(weights)
 
     def _add_others(self, plan: Plan, constants: Constants) -> None:

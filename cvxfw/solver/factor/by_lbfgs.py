@@ -20,6 +20,9 @@ from cvxfw.solver.factor.tuning import TUNING
 from cvxfw.solver.settings import Target
 from cvxfw.spectrum.choice import has_cheap_corner
 
+#: From this many bytes in the factor on, the state of descent takes hundreds of megabytes.
+_HEAVY_FACTOR = 2**24
+
 
 @dataclass
 class _Pace:
@@ -78,6 +81,9 @@ class ByLbfgs:
         if refined.move is None:
             self._began = self._steps
             self._ranks.note_end()
+            # The certificate comes next, and with it the peak of the memory.
+            if refined.is_solved and refined.gap is None and point.factor.nbytes >= _HEAVY_FACTOR:
+                self._ranks.stepper.release()
         return replace(refined, work=self._steps - first)
 
     def _descents(

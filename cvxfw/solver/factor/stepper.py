@@ -44,6 +44,11 @@ class Stepper:
         """For an objective with another curvature."""
         self._memory = self.metric = None
 
+    def release(self) -> None:
+        """Lets go of all that has the size of the factor. The next look starts afresh."""
+        self.forget()
+        self._manifold = self._precondition = self._factor = self.outside = None
+
     def is_at(self, point: Point) -> bool:
         """Whether it can step from there without a look."""
         return self._factor is point.factor and self.is_lasting and not self.is_in_face
