@@ -39,6 +39,15 @@ def hermitian_part(matrix: Array) -> Array:
     return (matrix + dagger(matrix)) / 2
 
 
+def from_sum_of_parts(real: Array) -> Array:
+    """The Hermitian part of (1 + i) R. It inverts X ↦ Re X + Im X, and is the adjoint of that."""
+    result, mirrored = np.empty(real.shape, complex), real.T.copy()
+    np.add(real, mirrored, out=result.real)
+    np.subtract(real, mirrored, out=result.imag)
+    result.view(float)[...] *= 0.5
+    return result
+
+
 def inner(left: Array, right: Array) -> float:
     """The real inner product Re⟨left, right⟩."""
     return float(np.vdot(left, right).real)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import StructuredData, as_matrix, check_order, measure
+from cvxfw.operators.compiled_pauli import pauli_operator
 from cvxfw.operators.pauli import PauliExpectations
 
 
@@ -27,7 +28,7 @@ class PauliData(StructuredData):
         return len(self.flips)
 
     def operator(self) -> PauliExpectations:
-        return PauliExpectations(self.qubits, self.flips, self.signs)
+        return pauli_operator(self.qubits, self.flips, self.signs)
 
     def coefficients(self) -> Matrix:
         # tr(P X) = Σ_b P[b ⊕ x, b] X[b, b ⊕ x].

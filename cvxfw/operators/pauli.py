@@ -13,14 +13,14 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import hadamard
 
-from cvxfw.arrays import Array, hermitian_part, scatter_add
+from cvxfw.arrays import Array, from_sum_of_parts, scatter_add
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.threads import over_ranges
 
 T = TypeVar("T")
 
 #: At this order, BLAS multiplies by a Hadamard matrix faster than NumPy takes its butterflies.
-_TILE = 64
+TILE = 64
 #: The multiply-adds that moving one entry of M through the cache is worth.
 _MOVING_COST = 100.0
 
@@ -31,7 +31,7 @@ class PauliExpectations(Operator[Array]):
     def __init__(self, qubits: int, flips: Array, signs: Array) -> None:
         self.n, self.size, self._flips, self._signs = 2**qubits, len(flips), flips, signs
         self._phases = 1.0 - 2 * ((np.bitwise_count(flips & signs) + 1) // 2 % 2)
-        self._order = order = min(self.n, _TILE)
+        self._order = order = min(self.n, TILE)
         self._tiles = np.arange(self.n // order)
         self._across, self._within = (hadamard(k, float) for k in (len(self._tiles), order))
         low = np.arange(order)
@@ -45,12 +45,11 @@ class PauliExpectations(Operator[Array]):
             (high, rows, positions[rows])
             for high, rows in zip(highs, np.split(by_high, starts[1:]), strict=True)
         ]
+        #: The entries of M that the strings read.
+        self._area = len(self._groups) * self.n * order
 
     def pair(self, left: Array, right: Array) -> Array:
-        if left is not right:
-            left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
-        # M = Re(L ((1 + i) R)ᴴ), as one real product.
-        first, second = self._tiled(left), self._tiled((1 + 1j) * right).swapaxes(1, 2)
+        first, second = self._real_factors(left, right)
         return self._measured(lambda partners: first @ second[partners])
 
     def of_matrix(self, matrix: Array) -> Array:
@@ -78,7 +77,7 @@ class PauliExpectations(Operator[Array]):
         real = np.zeros((self.n, self.n))
         for partners, tiles in self._gradient_tiles(weights, 0, len(self._groups)):
             self._as_tiles(real)[self._tiles, :, partners] = tiles
-        return hermitian_part((1 + 1j) * real)
+        return from_sum_of_parts(real)
 
     def squared_row_norms(self, scales: Array) -> Array:
         squares, everything = scales**2, np.arange(self.n)
@@ -92,16 +91,24 @@ class PauliExpectations(Operator[Array]):
 
     def product_cost(self, columns: int) -> float:
         transforms = 2 * (self._order + len(self._tiles) + _MOVING_COST)
-        return len(self._groups) * self.n * self._order * (transforms + 6.0 * columns)
+        return self._area * (transforms + 6.0 * columns)
 
     def times_cost(self, columns: int) -> float:
-        return len(self._groups) * self.n * self._order * (20 + 4.0 * columns)
+        return self._area * (20 + 4.0 * columns)
 
     def matrix_cost(self) -> float:
-        return self.product_cost(0) / 2 + _MOVING_COST * self.n**2
+        return (
+            self._area * (self._order + len(self._tiles) + _MOVING_COST) + _MOVING_COST * self.n**2
+        )
 
     def describe(self) -> str:
         return f"{self.size:,} Pauli strings"
+
+    def _real_factors(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """The two stacks whose products are the tiles of M = Re(L ((1 + i) R)ᴴ)."""
+        if left is not right:
+            left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
+        return self._tiled(left), self._tiled((1 + 1j) * right).swapaxes(1, 2)
 
     def _measured(self, tiles_at: Callable[[Array], Array]) -> Array:
         result = np.empty(self.size)
@@ -141,7 +148,11 @@ class PauliExpectations(Operator[Array]):
                 total[1] += (tiles.swapaxes(1, 2) @ tiled)[partners]
             return total
 
-        plain, mirrored = reduce(np.add, self._shared(share)).view(complex).reshape(2, self.n, -1)
+        return self._hermitian_product(reduce(np.add, self._shared(share)))
+
+    def _hermitian_product(self, both: Array) -> Array:
+        """G Y from the real products R Y and Rᵀ Y."""
+        plain, mirrored = both.view(complex).reshape(2, self.n, -1)
         return np.asarray((1 + 1j) / 2 * plain + (1 - 1j) / 2 * mirrored)
 
     def _transformed(self, values: Array) -> Array:

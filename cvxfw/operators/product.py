@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from cvxfw.arrays import Array
+from cvxfw.arrays import Array, from_sum_of_parts
 from cvxfw.operators.base import MatrixOperator
 from cvxfw.operators.kronecker import Kronecker
 from cvxfw.threads import shared_product
@@ -46,13 +46,9 @@ class Coordinates(MatrixOperator):
         return self._of_parts(matrix.real + matrix.imag)
 
     def matrix(self, weights: Array) -> Array:
-        parts, result = np.empty(self.size), np.empty((self.n, self.n), complex)
-        parts[self._order] = self._transform.adjoint(self._signs * weights) / 2
-        parts = parts.reshape(result.shape)
-        mirrored = parts.T.copy()
-        np.add(parts, mirrored, out=result.real)
-        np.subtract(parts, mirrored, out=result.imag)
-        return result
+        parts = np.empty(self.size)
+        parts[self._order] = self._transform.adjoint(self._signs * weights)
+        return from_sum_of_parts(parts.reshape(self.n, self.n))
 
     def matrix_cost(self) -> float:
         return 200.0 * self.size

@@ -6,22 +6,14 @@ corner of shape `shapes[k]`, and `last` is the transpose of the last factor. Row
 scratch space for the batch once the factors from k on have been applied. So row 0 has the outcomes.
 """
 
-import numpy as np
-
 from cvxfw.arrays import Array
 from cvxfw.operators.fusion import Code
-from cvxfw.operators.kernels.compiling import inlined, kernel
+from cvxfw.operators.kernels.compiling import kernel
 from cvxfw.operators.kernels.losses import through_losses
-from cvxfw.operators.kernels.products import multiply
+from cvxfw.operators.kernels.products import multiply_cached
 
 #: `factors`, `shapes` and `last`.
 Tail = tuple[Array, Array, Array]
-
-
-@inlined
-def _product(out: Array, left: Array, right: Array) -> None:
-    # A step makes Numba forget each layout, so that `multiply` is compiled only once.
-    multiply(out[::1, ::1], left[::1, ::1], right[::1, ::1], np.intp(right.ctypes.data), 0, False)
 
 
 @kernel
@@ -31,7 +23,7 @@ def expand(batch: Array, tail: Tail, stages: Array) -> int:
     k, (width, length) = len(shapes) - 1, last.shape
     count = batch.size // width
     out = stages[k][: count * length].reshape(count, length)
-    _product(out, batch.reshape(count, width), last)
+    multiply_cached(out, batch.reshape(count, width), last)
     while k > 0:
         k -= 1
         height, width = shapes[k, 0], shapes[k, 1]
@@ -39,7 +31,7 @@ def expand(batch: Array, tail: Tail, stages: Array) -> int:
         narrow = stages[k + 1][: count * width * length].reshape(count, width, length)
         wide = stages[k][: count * height * length].reshape(count, height, length)
         for own in range(count):
-            _product(wide[own], factors[k, :height, :width], narrow[own])
+            multiply_cached(wide[own], factors[k, :height, :width], narrow[own])
         length *= height
     return count * length
 
@@ -57,12 +49,12 @@ def contract(batch: Array, tail: Tail, stages: Array) -> None:
         narrow = stages[k + 1][: count * width * length].reshape(count, width, length)
         wide = stages[k][: count * height * length].reshape(count, height, length)
         for own in range(count):
-            _product(narrow[own], factors[k, :height, :width].T, wide[own])
+            multiply_cached(narrow[own], factors[k, :height, :width].T, wide[own])
         count *= width
     k = len(shapes) - 1
     width = shapes[k, 1]
     weights = stages[k][: count * length].reshape(count, length)
-    _product(batch.reshape(count, width), weights, factors[k, :length, :width])
+    multiply_cached(batch.reshape(count, width), weights, factors[k, :length, :width])
 
 
 @kernel

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numba
+import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -171,6 +172,13 @@ def multiply(out: Array, left: Array, right: Array, ahead: int, pace: int, adds:
         rows = slice(len(left) * tile // count, len(left) * (tile + 1) // count)
         ahead = _multiply(out[rows], left[rows], right, ahead, pace, adds)
     return ahead
+
+
+@inlined
+def multiply_cached(out: Array, left: Array, right: Array, adds: bool = False) -> None:
+    """The same where nothing is to be requested."""
+    # A step makes Numba forget each layout, so that `multiply` is compiled only once.
+    multiply(out[::1, ::1], left[::1, ::1], right[::1, ::1], np.intp(right.ctypes.data), 0, adds)
 
 
 @kernel
