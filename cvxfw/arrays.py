@@ -1,5 +1,6 @@
 """Array aliases and the small matrix helpers that every room shares."""
 
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -137,7 +138,7 @@ def is_psd(matrix: Array) -> bool:
 
 
 def fits_densely(shape: tuple[int, ...], is_complex: bool) -> bool:
-    return float(np.prod(shape, dtype=float)) * (16 if is_complex else 8) <= DENSE_BYTES
+    return prod(map(float, shape)) * (16 if is_complex else 8) <= DENSE_BYTES
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

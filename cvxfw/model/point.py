@@ -68,7 +68,7 @@ class Point:
                 objective, z if is_kept else None, True, (value, slope, inner(factor, product))
             )
             point._hold(factor, prepared, is_free)
-            point.residual = point._less_level(product)
+            point.note_product(product)
         else:
             prepared = operator.prepare(factor)
             point = cls(objective, operator.pair(prepared, prepared), True)
@@ -84,7 +84,7 @@ class Point:
         product = product if objective.is_complex else product.real
         point = cls(objective, None, True, (level := inner(factor, product), slope, level))
         point.factor = factor
-        point.residual = point._less_level(product)
+        point.note_product(product)
         return point
 
     def in_double(self) -> "Point":
@@ -107,6 +107,10 @@ class Point:
     def _hold(self, factor: Array, prepared: object, is_free: bool) -> None:
         self.factor, self.prepared, self.is_free = factor, prepared, is_free
         self.level = 0.0 if is_free else self.level
+
+    def note_product(self, product: Array) -> None:
+        """Takes the residual from the product G Y."""
+        self.residual = self._less_level(product)
 
     def _less_level(self, product: Array) -> Array:
         return np.ascontiguousarray(product - self.level * self.factor if self.level else product)

@@ -167,6 +167,8 @@ class Separable(Smooth):
     def curvatures(self, z: Array) -> Array:
         if self.is_quadratic and not self._weights.strides[0]:
             return np.broadcast_to(self._weights[0] * self._loss.curvature(np.zeros(1)), self.size)
+        if self.size <= _CACHED_NUMBERS:
+            return self.curvatures_within(slice(None), z)
         diagonal = np.empty(self.size)
         for block in blocks(0, self.size, _CACHED_NUMBERS):
             diagonal[block] = self.curvatures_within(block, z[block])
@@ -177,6 +179,8 @@ class Separable(Smooth):
         return np.asarray(self._weights[block] * self._loss.curvature(self._argument(z, block)))
 
     def definition(self, z: Traced) -> Traced:
+        if self.size <= _TRACED_NUMBERS:
+            return self._defined(z, slice(None))
         return sum(self._defined(z[own], own) for own in blocks(0, self.size, _TRACED_NUMBERS))
 
     def traced_pieces(self, z: Array) -> Iterator[tuple[slice, float, Array]]:

@@ -85,6 +85,18 @@ class CompiledDenseRows(DenseRows):
             return gram
         return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[1::2, ::2] - gram[::2, 1::2])
 
+    def squared_lengths(self, scales: Array) -> Array:
+        from cvxfw.operators.kernels import dense
+
+        squares, result = (scales**2.0).repeat(self._width // self.n), np.empty(self.count)
+
+        def fill(start: int, stop: int) -> None:
+            for block, data in self._blocks(start, stop, None):
+                dense.squared_lengths(data, squares, result[block])
+
+        over_ranges(fill, self.count, self._grain)
+        return result
+
     def _pass(
         self, factor: Array, loss: RowLoss, z: Array, slope: Array, is_kept: bool
     ) -> tuple[Array, float, Array]:

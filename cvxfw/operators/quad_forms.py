@@ -82,7 +82,10 @@ class QuadForms(Operator[Array]):
         return self._rows.squared_lengths(np.sqrt(diagonal))
 
     def jacobian(self, factor: Array) -> Array:
-        return self._rows.dense(slice(None))[:, :, None] * self.prepare(factor).T[:, None, :]
+        # With both repeated to full length, NumPy's inner loop is not over the few columns.
+        rows = self._rows.dense(slice(None)).repeat(factor.shape[1], axis=1)
+        products = self.prepare(factor).T[:, None, :].repeat(self.n, axis=1)
+        return (rows * products.reshape(rows.shape)).reshape(products.shape)
 
     def table(self) -> Table:
         each = sp.eye_array(self.size, format="csr")
@@ -109,26 +112,30 @@ class QuadForms(Operator[Array]):
         return GaussNewton(np.broadcast_to(columns, factor.shape), None, stiff)
 
     def squared_row_norms(self, scales: Array) -> Array:
-        return self._rows.squared_lengths(scales) ** 2
+        is_plain = scales.size and (scales == 1).all()
+        return (self._squared_lengths if is_plain else self._rows.squared_lengths(scales)) ** 2
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
         return _sampled_products(self, self._rows, self._rows, rng)
 
     def product_cost(self, columns: int) -> float:
         if self.is_fused(columns):
-            return self._rows.numbers * (7.0 + 1.5 * columns)
+            return self._rows.numbers * (3.0 + columns)
         # Reading the rows twice costs as much as the arithmetic on some sixteen columns.
         return self._rows.numbers * (24.0 + 1.5 * columns)
 
     def matrix_cost(self) -> float:
-        return self._rows.numbers * (20.0 + 0.4 * self._rows.numbers / self.size) + 10.0 * self.n**2
+        # The kernel fills one triangle, mostly in single precision.
+        share = 0.5 if isinstance(self._rows, CompiledDenseRows) else 1.0
+        by_number = 20.0 + 0.4 * self._rows.numbers / self.size
+        return share * self._rows.numbers * by_number + 10.0 * self.n**2
 
     def describe(self) -> str:
         return f"{self.size:,} rank-one forms"
 
     @cached_property
     def _squared_lengths(self) -> Array:
-        return self._rows.row_products(self._rows).real
+        return self._rows.squared_lengths(np.ones(self.n))
 
 
 class BilinearForms(Operator[Pair]):

@@ -61,8 +61,12 @@ class DenseRows(Products):
         self.numbers = data.size * self.dtype.itemsize // 8
         self._length = 2 ** max((_BLOCK_NUMBERS // self.n).bit_length() - 1, 5)
         self._grain = _THREAD_GRAIN // self.n
+        #: Whether one call of BLAS is faster than any blocks.
+        self._is_small = data.size <= _GEMV_NUMBERS
 
     def project(self, factor: Array) -> Array:
+        if self._is_small:
+            return np.asarray(factor.conj().T @ self.dense(slice(None)).T).conj()
         if np.iscomplexobj(factor) and self.dtype.kind == "f":
             real, imaginary = np.split(self.project(np.hstack([factor.real, factor.imag])), 2)
             return real + 1j * imaginary
@@ -88,6 +92,8 @@ class DenseRows(Products):
             np.matmul(rows, data.T, out=out)
 
     def combine(self, coefficients: Array) -> Array:
+        if self._is_small:
+            return np.asarray(coefficients @ self.dense(slice(None))).T
         if np.iscomplexobj(coefficients) and self.dtype.kind == "f":
             both = self.combine(np.vstack([coefficients.real, coefficients.imag]))
             real, imaginary = np.hsplit(both, 2)
@@ -103,6 +109,8 @@ class DenseRows(Products):
 
     def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
         """Σ_k weights[k] a_k b_kᴴ, with b_k the rows of `other`."""
+        if self._is_small:
+            return (self.dense(slice(None)).T * weights) @ other.dense(slice(None)).conj()
 
         def share(start: int, stop: int) -> Array:
             total = np.zeros((self.n, self.n), np.result_type(self.dtype, other.dtype, weights))

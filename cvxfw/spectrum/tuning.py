@@ -15,14 +15,14 @@ class SpectrumTuning:
     product_overhead: float = 3e6
     row_overhead: float = 400.0
     #: Single precision pays where forming the matrix dwarfs its eigenvalues and the error's probe.
-    coarse_ratio: float = 20.0
+    coarse_ratio: float = 6.0
     least_coarse_cost: float = 1e8
     #: The Lanczos steps that a first bound is expected to take: near an optimum, and elsewhere.
     refined_products: float = 40.0
     unknown_products: float = 150.0
     #: The block Krylov space of a start. Refinement mends what it misses.
     start_width: int = 8
-    start_depth: int = 5
+    start_depth: int = 4
     #: A random vector's overlap with the answer falls as n grows, which further depth makes up.
     depth_by_decade: float = 1.4
     #: From this order on, LAPACK is faster on all cores than on one.

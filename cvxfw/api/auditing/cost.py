@@ -21,7 +21,7 @@ _TRANSFORM = 5e-8
 _MOST_ENTRIES = 2**22
 #: A problem is small if no node has more entries than this. Python's own time then dominates, and
 #: the compiler has already spent many times as much on each node.
-_FEW_ENTRIES = 2**10
+_FEW_ENTRIES = 2**11
 _DECOMPOSED = (*SPECTRAL, "sigma_max", "normNuc")
 
 

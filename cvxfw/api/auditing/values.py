@@ -11,9 +11,12 @@ from cvxfw.atoms.measurement import Measurement
 from cvxfw.atoms.quad_forms import QuadFormsData
 from cvxfw.compiler.evaluation import dense, floating
 from cvxfw.operators.rows import Rows
+from cvxfw.threads import over_ranges
 
 #: The entries of the data that are taken at a time, so that no copy of them all is made.
 _BLOCK = 2**18
+#: A thread takes this many blocks at least.
+_GRAIN = 4
 #: A factor stands for a matrix if their products with a vector agree to this share of
 #: its trace.
 _SAME = 1e-13
@@ -105,9 +108,12 @@ def _is_factor(factor: Array, matrix: Array) -> bool:
 
 
 def _forms(data: QuadFormsData, factor: Array) -> Array:
-    parts, conjugate = [], np.ascontiguousarray(factor.conj())
-    for left, right in row_blocks(data):
-        first = left @ conjugate
-        second = first if right is None else right @ conjugate
-        parts.append(np.einsum("ij,ij->i", first.conj(), second))
-    return np.concatenate(parts)
+    columns, pieces = np.ascontiguousarray(factor.conj().T), list(row_blocks(data))
+
+    def of_block(left: Rows, right: Rows | None) -> Array:
+        first = columns @ left.T
+        second = first if right is None else columns @ right.T
+        return np.einsum("ji,ji->i", first.conj(), second)
+
+    shares = over_ranges(lambda a, b: [of_block(*own) for own in pieces[a:b]], len(pieces), _GRAIN)
+    return np.concatenate([part for share in shares for part in share])

@@ -90,3 +90,13 @@ def add_gram(data: Array, weights: Array, total: Array, weighted: Array, panel: 
                     panel[k, i] = source[i]
             right = panel[: len(rows), : stop - own.start]
             ahead = multiply(total[:stop, own], weighted.T[:stop], right, ahead, pace, True)
+
+
+@kernel
+def squared_lengths(data: Array, squares: Array, out: Array) -> None:
+    """The numbers Σ_i squares[i] · data[k, i]²."""
+    for k in range(len(data)):
+        total = 0.0
+        for i in range(len(squares)):
+            total += squares[i] * np.float64(data[k, i]) ** 2
+        out[k] = total

@@ -21,13 +21,14 @@ def by_newton(
 ) -> Generator[Descent, None, Refined]:
     cost = newton.direct_cost(point.objective, point.rank) + TUNING.step_overhead
     steps, idle, best, drop, is_solved = 0, 0, np.inf, None, False
-    absolute, gap = newton.absolute_gradient(point)
+    (absolute, gap), is_slow = newton.absolute_gradient(point), True
     while steps < TUNING.most_newton_steps and not task.settings.is_late():
         columns = surplus(face := Face(point), 0.0, TUNING.largest_newton_drop)
         if task.may_change_rank and columns.size and (drop := due_drop(face, columns)):
             break
         enough = max(aim := needed(point), TUNING.open_gap_share * gap)
-        if gap <= aim or (is_solved := task.face_gap(face) <= task.margin * enough):
+        # While the gap falls fast, the face lacks no direction that would matter yet.
+        if gap <= aim or (is_solved := is_slow and task.face_gap(face) <= task.margin * enough):
             break
         if idle >= TUNING.newton_patience:
             break
@@ -36,7 +37,8 @@ def by_newton(
             break
         has_gained = gap < TUNING.progress * best or moved.value < point.value - point.noise
         point, best, idle = moved, min(best, gap), 0 if has_gained else idle + 1
-        absolute, gap = newton.absolute_gradient(point)
+        before, (absolute, gap) = gap, newton.absolute_gradient(point)
+        is_slow = gap > TUNING.progress * before
         yield Descent(Refinement.NEWTON, point, gap, cost)
     return Refined(point, steps, drop, is_solved, is_direct=True, lowest_value=point.value - gap)
 

@@ -6,12 +6,15 @@ that gives descent, and is the same at the optimum.
 """
 
 import numpy as np
+from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dposv
 
 from cvxfw.arrays import Array, dagger, pack, unpack
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.solver.factor.tuning import TUNING
+
+_PARTS = np.array([[1], [1j]])
 
 
 def direct_cost(objective: Objective, rank: int) -> float:
@@ -28,8 +31,10 @@ def direct_cost(objective: Objective, rank: int) -> float:
 
 
 def absolute_gradient(point: Point) -> tuple[Array, float]:
-    """|G − level| and the gap."""
-    values, vectors = np.linalg.eigh(point.objective.operator.matrix(point.slope))
+    """|G − level| and the gap. With G at hand, the point's residual needs no pass over the data."""
+    gradient = point.objective.operator.matrix(point.slope)
+    point.note_product(gradient @ point.factor)
+    values, vectors = np.linalg.eigh(gradient)
     values = values - point.level
     return (vectors * np.abs(values)) @ dagger(vectors), -float(values[0])
 
@@ -38,21 +43,20 @@ def direct_direction(point: Point, absolute: Array) -> Array:
     """Form the Hessian and factorise it."""
     objective, factor = point.objective, point.factor
     (n, rank), radial = factor.shape, pack(factor)
-    hessian = 2 * _through_measurements(point, radial)
+    hessian = _through_measurements(point, radial)
     if objective.is_complex:
-        blocks = hessian.reshape(n, rank, 2, n, rank, 2)
-        on_columns = np.einsum("ijakjb->jiakb", blocks)
-        turn = np.array([[0.0, -1.0], [1.0, 0.0]])[:, None, :]
-        on_columns += absolute.real[:, None, :, None] * np.eye(2)[:, None, :]
-        on_columns += absolute.imag[:, None, :, None] * turn
-    else:
-        on_columns = np.einsum("ijkj->jik", hessian.reshape(n, rank, n, rank))
-        on_columns += absolute
-    diagonal = np.einsum("ii->i", hessian)
-    hessian += np.outer(radial * diagonal.mean(), radial)
+        # The real form of a complex matrix, with an axis for the two parts after each of its own.
+        absolute = (absolute.conj()[:, None, :] * _PARTS).view(float)
+    parts = 1 + objective.is_complex
+    blocks = hessian.reshape(n, rank, parts, n, rank, parts)
+    on_columns = np.einsum("ijakjb->jiakb", blocks)
+    on_columns += absolute.reshape(n, parts, n, parts)
+    diagonal = hessian.reshape(-1)[:: len(radial) + 1]
+    mean = hessian.trace() / len(radial)
+    hessian += (mean * radial)[:, None] * radial
     # Rotating the columns of Y changes nothing, so the Hessian is singular without damping.
     for damping in (1e-12, 1e-9, 1e-6, 1e-3, 1.0):
-        diagonal += damping * (np.abs(diagonal) + 1e-3 * diagonal.mean())
+        diagonal += damping * (np.abs(diagonal) + 1e-3 * mean)
         _, solution, failure = dposv(hessian.T, pack(point.residual))
         if not failure:
             return -unpack(solution, factor.shape, objective.is_complex)
@@ -60,15 +64,17 @@ def direct_direction(point: Point, absolute: Array) -> Array:
 
 
 def _through_measurements(point: Point, radial: Array) -> Array:
-    """Jᵀ ∇²g J, for the Jacobian J of half the measurements on the sphere."""
+    """2 Jᵀ ∇²g J, for the Jacobian J of half the measurements on the sphere."""
     objective, curvature = point.objective, point.objective.hessian(point.z)
     rows = objective.operator.jacobian(point.factor).astype(objective.dtype, copy=False)
     flat = pack(rows).reshape(len(rows), len(radial))
+    # BLAS subtracts the outer product of z and Y, several times faster than NumPy would.
+    jacobian = dger(-1.0, radial, point.z, a=flat.T).T
     if not objective.is_separable:
-        jacobian = flat - np.outer(point.z, radial)
-        return np.asarray(curvature(jacobian.T) @ jacobian)
+        return np.ascontiguousarray(2 * curvature(jacobian.T) @ jacobian)
     # Inactive constraints, and hinges away from their kink, have no curvature.
-    diagonal = curvature(np.ones(len(rows)))
-    active = np.flatnonzero(diagonal > 0)
-    root = (flat[active] - np.outer(point.z[active], radial)) * np.sqrt(diagonal[active, None])
+    diagonal = curvature(np.full(len(rows), 2.0))
+    (active,) = (diagonal > 0).nonzero()
+    root = jacobian.take(active, axis=0)
+    root *= np.sqrt(diagonal.take(active))[:, None]
     return np.asarray(root.T @ root)

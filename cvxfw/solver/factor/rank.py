@@ -28,7 +28,7 @@ def surplus(face: Face, curvatures: Array | float, largest: float) -> Array:
     is_surplus = face.inside.diagonal().real > TUNING.surplus * curvatures * face.weights
     if not (face.point.is_free and is_surplus.all()):
         is_surplus &= face.weights < largest * face.weights[-1]
-    return np.flatnonzero(is_surplus | _has_vanished(face))
+    return (is_surplus | _has_vanished(face)).nonzero()[0]
 
 
 def _has_vanished(face: Face) -> Array:
