@@ -88,6 +88,10 @@ class Measurement(AffAtom):
 
     is_nsd = is_psd
 
+    def _supports_diffengine(self) -> bool:
+        """CVXPY 1.10's default backend knows only its own atoms. This selects another."""
+        return False
+
     def numeric(self, values: list[Any]) -> Array:
         parts = [part.toarray() if sp.issparse(part) else np.asarray(part) for part in values]
         matrix = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]

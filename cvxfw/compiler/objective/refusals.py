@@ -8,15 +8,18 @@ from cvxfw.compiler.naming import describe
 #: By class name, since some of these classes have no stable home in CVXPY.
 UNSUPPORTED = {
     **dict.fromkeys(
-        ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"), "it is not a DCP atom"
+        ("sin", "cos", "tan", "atan", "atan2", "sinh", "tanh", "asinh", "atanh", "normcdf"),
+        "it is not a DCP atom",
     ),
     **dict.fromkeys(
         ("Prod", "cumprod", "one_minus_pos", "gmatmul", "eye_minus_inv"),
         "it is meant for geometric programs",
     ),
     **dict.fromkeys(
-        ("perspective", "SuppFuncAtom", "PartialProblem"), "it hides a further problem"
+        ("perspective", "PerspectiveAtom", "SuppFuncAtom", "PartialProblem"),
+        "it hides a further problem",
     ),
+    "HuberPerspectiveAtom": "huber takes no scale t here. A constant one is t * huber(x / t, M)",
     **dict.fromkeys(("Not", "And", "Or", "Xor"), "it takes integers"),
     **dict.fromkeys(
         "ceil floor sign length dist_ratio condition_number gen_lambda_max pf_eigenvalue".split(),  # noqa: SIM905

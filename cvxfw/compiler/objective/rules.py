@@ -29,6 +29,8 @@ from cvxfw.model.closed_forms import ClosedForm
 from cvxfw.model.losses import Loss
 
 POWERS, NORMS, MEANS = (Power, PowerApprox), (Pnorm, PnormApprox), (GeoMean, GeoMeanApprox)
+#: `cp.huber` is this class up to CVXPY 1.9, and a function that returns it from 1.10 on.
+HUBER = type(cp.huber(0))
 
 
 class Domain(Enum):
@@ -200,7 +202,7 @@ SMOOTH_RULES: dict[type, RuleMaker] = {
     cp.log: _unary(losses.Log(), Domain.POSITIVE),
     cp.log1p: _unary(losses.Log(1.0), Domain.POSITIVE),
     cp.entr: _unary(losses.Entropy(), Domain.POSITIVE),
-    cp.huber: _huber,
+    HUBER: _huber,
     **dict.fromkeys(POWERS, _power),
     **dict.fromkeys(NORMS, _p_norm),
     **dict.fromkeys(MEANS, _geo_mean),

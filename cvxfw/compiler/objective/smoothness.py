@@ -11,6 +11,7 @@ from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.objective.rules import (
+    HUBER,
     KINKED_RULES,
     NORMS,
     POWERS,
@@ -110,4 +111,4 @@ def flattens(node: cp.Expression, constants: Constants) -> bool:
         return constants.number(node.p) > 1
     if kind in NORMS:
         return bool(node.p > 1)
-    return kind in (cp.quad_over_lin, Ratios, cp.huber) or kind in KINKED_RULES
+    return kind in (cp.quad_over_lin, Ratios, HUBER) or kind in KINKED_RULES
