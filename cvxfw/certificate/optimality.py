@@ -264,7 +264,7 @@ def _tangent(model: Model, dual: Dual, z: Array) -> tuple[float, Array]:
     The slope comes from autograd. If the weights of the dual's spectrum are the same but for
     rounding, they are returned in its place.
     """
-    known = dual.spectrum and dual.spectrum.weights
+    known = dual.spectrum.weights if dual.spectrum else None
     slope, value = np.empty(model.operator.size) if known is None else known, model.constant
 
     def enter(rows: slice, own: Array) -> None:

@@ -1,6 +1,6 @@
 """Terms known only through their value and gradient, usually from autograd."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import autograd.numpy as anp
@@ -34,7 +34,10 @@ class Differentiated(Smooth):
         # On the edge of a domain, as for geo_mean at zero, a value can be finite without a slope.
         return value if np.isfinite(slope).all() else np.inf
 
-    trace = evaluate
+    def traced_pieces(self, z: Array) -> Iterator[tuple[slice, float, Array]]:
+        """The function brings its own gradient."""
+        slope = np.empty(self.size)
+        yield slice(0, self.size), self.evaluate(z, slope), slope
 
     def definition(self, z: Traced) -> Traced:
         return self._function(z)[0]

@@ -64,7 +64,7 @@ class CompiledPauli(PauliExpectations):
         return lambda factor: self._times_tiles(groups, factor, weights)
 
     def times(self, weights: Array) -> Callable[[Array], Array]:
-        parts = self._shared(lambda *span: list(self._spread(weights, *span, self._new_tiles)))
+        parts = self._shared(lambda a, b: list(self._spread(weights, a, b, self._new_tiles)))
         kept = [tiles for part in parts for tiles in part]
         return lambda factor: self._times_tiles(lambda a, b: kept[a:b], factor, weights)
 

@@ -108,7 +108,7 @@ class CompiledDenseRows(DenseRows):
             real = np.vstack([factor.T, -1j * factor.T]).astype(complex, order="C").view(float)
         else:
             real = np.vstack([factor.real.T, factor.imag.T]) if is_complex else factor.T
-        columns, code = aligned_zeros(*real.shape, self._arithmetic), loss.code
+        columns, code = aligned_zeros(len(real), self._width, self._arithmetic), loss.code
         columns[:, : self._width] = real
         projections = np.empty((len(columns) * is_kept, self.count))
         is_in_two = loss.kind == OTHER and loss.function is not None
@@ -148,7 +148,7 @@ class CompiledDenseRows(DenseRows):
 
     def _workspace(self, columns: int) -> tuple[Array, Array]:
         """A thread's own total, and its scratch space."""
-        scratch = np.zeros((columns, _KERNEL_ROWS), self._arithmetic)
+        scratch: Array = np.zeros((columns, _KERNEL_ROWS), self._arithmetic)
         return aligned_zeros(columns, self._width, np.float64), scratch
 
     def _product(self, totals: list[Array], is_complex: bool) -> Array:

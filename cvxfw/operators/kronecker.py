@@ -113,7 +113,7 @@ class Kronecker:
 
     def _rows(self, coordinates: Array) -> Array:
         """A new array, in which the leading factors have been applied."""
-        rows = coordinates.reshape(1, -1)
+        rows: Array = coordinates.reshape(1, -1)
         for factor in self._lead:
             rows = _along_middle(factor, rows.reshape(len(rows), factor.shape[1], -1))
             rows = rows.reshape(-1, rows.shape[2])

@@ -4,13 +4,14 @@
 is that of the arithmetic inside a block. Sums over the blocks are always in double precision.
 """
 
+import numba
 import numpy as np
 
 from cvxfw.arrays import Array
 from cvxfw.operators.fusion import OTHER, Code
 from cvxfw.operators.kernels.compiling import kernel
 from cvxfw.operators.kernels.losses import through_loss
-from cvxfw.operators.kernels.products import LINE, inner_products, multiply, tiles
+from cvxfw.operators.kernels.products import LINE, address, inner_products, multiply, tiles
 
 #: A Gram matrix is filled in panels of so many columns, whose part of a block fits the first cache.
 PANEL = 64
@@ -34,7 +35,7 @@ def sweep(
     pace = -(-LINE // (tiles(len(columns)) * (1 + (code[0] != OTHER))))
     for start in range(0, len(data), length):
         rows = data[start : start + length]
-        ahead = np.intp(rows.ctypes.data) + length * data.strides[0]
+        ahead = address(rows) + length * data.strides[0]
         ahead = inner_products(scratch, columns, rows, ahead, pace)
         for j in range(len(projections)):
             for row in range(len(rows)):
@@ -45,7 +46,7 @@ def sweep(
             form = 0.0
             for j in range(len(columns)):
                 form += np.float64(scratch[j, row]) ** 2
-            own, rate = through_loss(code, np.uintp(first + start + row), form, z, slope)
+            own, rate = through_loss(code, numba.uintp(first + start + row), form, z, slope)
             value += own
             for j in range(len(columns)):
                 scratch[j, row] *= rate
@@ -62,7 +63,7 @@ def combine(data: Array, coefficients: Array, total: Array, scratch: Array) -> N
         for j in range(len(total)):
             for row in range(len(rows)):
                 scratch[j, row] = coefficients[j, start + row]
-        ahead = np.intp(rows.ctypes.data) + length * data.strides[0]
+        ahead = address(rows) + length * data.strides[0]
         multiply(total, scratch, rows, ahead, pace, True)
 
 
@@ -75,7 +76,7 @@ def add_gram(data: Array, weights: Array, total: Array, weighted: Array, panel: 
     length, n = len(weighted), len(total)
     for start in range(0, len(data), length):
         rows = data[start : start + length]
-        ahead = np.intp(rows.ctypes.data) + length * data.strides[0]
+        ahead = address(rows) + length * data.strides[0]
         for k in range(len(rows)):
             weight = weights[start + k]
             for i in range(n):

@@ -14,7 +14,6 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numba
-import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -159,6 +158,11 @@ _inner_products = cast(Callable[..., int], intrinsic(_typed_inner_products))
 
 
 @inlined
+def address(array: Array) -> int:
+    return numba.intp(array.ctypes.data)
+
+
+@inlined
 def tiles(rows: int) -> int:
     """How many tiles so many rows take, and thus how often `right` is read."""
     return (rows + HEIGHT - 1) // HEIGHT
@@ -178,7 +182,7 @@ def multiply(out: Array, left: Array, right: Array, ahead: int, pace: int, adds:
 def multiply_cached(out: Array, left: Array, right: Array, adds: bool = False) -> None:
     """The same where nothing is to be requested."""
     # A step makes Numba forget each layout, so that `multiply` is compiled only once.
-    multiply(out[::1, ::1], left[::1, ::1], right[::1, ::1], np.intp(right.ctypes.data), 0, adds)
+    multiply(out[::1, ::1], left[::1, ::1], right[::1, ::1], address(right), 0, adds)
 
 
 @kernel
