@@ -113,8 +113,7 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool)
 
 
 def random_signs(rng: np.random.Generator, count: int) -> Array:
-    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
-    return 2 * bits.view(np.int8) - 1
+    return 2 * rng.integers(2, size=count, dtype=bool).view(np.int8) - 1
 
 
 def scatter_add(index: Array, values: Array, size: int) -> Array:

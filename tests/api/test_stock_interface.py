@@ -270,10 +270,11 @@ def test_rank_one_measurements_build_nothing_large(spelling, is_complex):
     A = draw(rng, m, n, complex=is_complex)
     X = cp.Variable((n, n), **{"hermitian" if is_complex else "symmetric": True})
     residual = spelling(A, X) - np.abs(A[:, 0]) ** 2 * 2
-    problem = minimize(cp.sum_squares(residual), X >> 0, cp.trace(X) == 1)
+    first, problem = (minimize(cp.sum_squares(residual), X >> 0, cp.trace(X) == 1) for _ in "12")
+    solve(first)  # Loading Numba and the kernels takes more memory than these data.
     tracemalloc.start()
     try:
-        result = solve(problem)
+        result = solve(problem, warm_start=False)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

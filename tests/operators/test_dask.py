@@ -110,3 +110,20 @@ def test_an_evaluation_takes_one_round_of_tasks(client, monkeypatch):
     np.testing.assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
     assert ours.value == pytest.approx(theirs.value, rel=1e-12)
     assert rounds == [4]
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_workers_use_the_kernels_in_both_precisions(client, is_complex):
+    import dask.array as da
+
+    rng = np.random.default_rng(0)
+    A, b = draw(rng, 3000, 100, complex=is_complex), rng.random(3000)
+    forms = rank_one_forms(da.from_array(A, chunks=(1100, 100)), None, is_complex)
+    objective = Objective(forms, [Separable(Square(), np.ones(3000), -b)], is_complex)
+    factor = draw(rng, 100, 3, complex=is_complex)
+    factor /= np.linalg.norm(factor)
+    z = (np.abs(A.conj() @ factor) ** 2).sum(axis=1)
+    expected = (A.T * 2 * (z - b)) @ A.conj() @ factor - 2 * (z - b) @ z * factor
+    for in_single, least, most in [(False, 0, 1e-13), (True, 1e-9, 2e-6)]:
+        found = Point.at(objective, factor, in_single=in_single).residual
+        assert least <= np.abs(found - expected).max() / np.abs(expected).max() < most

@@ -14,14 +14,17 @@ import scipy.sparse as sp
 
 import cvxfw
 from benchmarks.instances import sensing
+from benchmarks.workloads import PsdCompletion
 from cvxfw import threads
 from cvxfw.arrays import gaussian
+from cvxfw.compiler.objective import arguments
 from cvxfw.model import losses, point
 from cvxfw.model.terms import Separable
-from cvxfw.operators import compiled_rows, entries, product, rows
+from cvxfw.operators import compiled_rows, entries, rows
 from cvxfw.operators.base import Operator
 from cvxfw.operators.compiled_entries import cache_order
 from cvxfw.operators.quad_forms import QuadForms
+from cvxfw.solver.factor import by_lbfgs
 from tests.helpers import solve, square
 
 LOSSES = [
@@ -140,14 +143,23 @@ def test_a_pass_over_entries_matches_numpy(always_compiled, is_complex):
         check_pass(entries.Entries(n, i, j), (units + units.mT) / 2, factor, loss, rng)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_a_pass_over_a_product_measurement_matches_numpy(monkeypatch, loss):
-    monkeypatch.setattr(product, "_CACHED_OUTCOMES", 20)
-    monkeypatch.setattr(product, "_LEAST_FUSED", 0)
-    rng = np.random.default_rng(0)
-    povms = [(K := gaussian(rng, (m, d, d), True)) @ K.conj().mT for m, d in [(5, 2), (7, 3)]]
-    factor = gaussian(rng, (6, 2), True)
-    check_pass(product.ProductMeasurement(povms), np.kron(*povms), factor, loss, rng)
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1e-20, 1e15])
+def test_entries_in_single_precision_match_numpy(always_compiled, is_complex, unit):
+    rng, n = np.random.default_rng(0), 90
+    (i, j), offset = np.sort(rng.integers(n, size=(2, 300))), unit**2 * rng.standard_normal(300)
+    operator = entries.Entries(n, i, rng.permutation(j)).in_single
+    term = Separable(losses.Square(), np.ones(300), offset)
+    for columns in (1, 3, 8, 9, 20):
+        factor, (z, slope) = unit * gaussian(rng, (n, columns), is_complex), np.empty((2, 300))
+        with np.errstate(all="ignore"):
+            _, value, found = operator.sweep(factor, [term], np.ones(1), z, slope)
+        residual, half = square(factor)[i, operator.cols].real + offset, np.zeros((n, n))
+        np.add.at(half, (i, operator.cols), residual)
+        expected = (half + half.T) @ factor
+        error = np.abs(found - expected).max() / np.abs(expected).max()
+        assert value == pytest.approx(residual @ residual, rel=2e-6, abs=0)
+        assert 1e-9 < error < 2e-6 if unit == 1 else error < 1e-13
 
 
 def test_the_order_for_the_cache_keeps_every_entry():
@@ -210,3 +222,25 @@ def test_a_solve_that_lets_go_of_its_measurements_takes_the_same_steps(monkeypat
     np.testing.assert_allclose(
         square(solve(instance.problem(), seed=0).factor), square(kept.factor), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("loss", [cp.square, cp.huber])
+def test_a_completion_that_lets_go_of_all_it_can_is_refitted(always_compiled, monkeypatch, loss):
+    for module, name in [(point, "_HEAVY"), (arguments, "_HEAVY"), (by_lbfgs, "_HEAVY_FACTOR")]:
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(arguments, "_WORTH_SORTING", 0)
+    workload = PsdCompletion(600)
+    (i, j, values), X = workload.samples, cp.Variable((600, 600), PSD=True)
+    seen, weight = cp.Parameter(len(values)), cp.Parameter(nonneg=True)
+    misfit = weight * cp.sum(loss(cvxfw.entries(X, i, j) - seen))
+    problem = cp.Problem(cp.Minimize(misfit), [cp.trace(X) == workload.trace])
+    for seen.value, weight.value in [(values, 1.0), (1.1 * values, 3.0)]:
+        result, gradient = solve(problem), np.zeros(X.shape)
+        residual = X.value[i, j] - seen.value
+        clipped = residual if loss is cp.square else np.clip(residual, -1, 1)
+        np.add.at(gradient, (i, j), weight.value * clipped)
+        gradient += gradient.T
+        gap = np.vdot(gradient, X.value) - workload.trace * np.linalg.eigvalsh(gradient)[0]
+        assert result.status == "optimal"
+        assert gap <= 1e-6 * misfit.value
+        assert result.value == pytest.approx(misfit.value, rel=1e-12)

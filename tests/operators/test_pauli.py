@@ -5,8 +5,10 @@ from functools import reduce
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import cvxfw
+from cvxfw.operators.compiled_pauli import CompiledPauli
 from tests.helpers import reference, solve, square
 from tests.models import draw
 
@@ -45,6 +47,25 @@ def test_every_product_matches_the_matrices(qubits):
     ]
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-12 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("qubits", [8, 9])
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1e-25, 1e25])
+def test_the_kernels_match_the_matrices_in_both_precisions(qubits, is_complex, unit):
+    rng, n = np.random.default_rng(qubits), 2**qubits
+    strings = list(map("".join, rng.choice(list(LETTERS), (60, qubits))))
+    matrices = [reduce(sp.kron, [sp.csr_array(LETTERS[k]) for k in own]) for own in strings]
+    operator = cvxfw.pauli_expectations(strings, cp.Variable((n, n))).data.operator()
+    weights, (left, right) = unit * draw(rng, 60), unit * draw(rng, 2, n, 7, complex=is_complex)
+    expected = np.array([np.vdot(right, own @ left).real for own in matrices])
+    product = sum(weight * (own @ left) for weight, own in zip(weights, matrices, strict=True))
+    assert isinstance(operator, CompiledPauli)
+    for own, least, most in [(operator, 0, 1e-13), (operator.in_single, 1e-9 * (unit == 1), 2e-6)]:
+        with np.errstate(all="ignore"):
+            found = own.pair(left, right), own.adjoint(weights)(left), own.times(weights)(left)
+        for ours, theirs in zip(found, (expected, product, product), strict=True):
+            assert least <= np.abs(ours - theirs).max() / np.abs(theirs).max() < most
 
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS])

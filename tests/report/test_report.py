@@ -123,7 +123,7 @@ def test_refinement_shows_in_the_view_the_log_and_the_bar(capsys):
 def test_refinement_shows_in_the_plot():
     from matplotlib.figure import Figure
 
-    result = solve(sensing("ls", 160, 2).problem())
+    result = solve(sensing("huber", 160, 2).problem(), eps_rel=1e-10)
     axes = result.plot(axes=Figure().subplots(2, 2))
     estimates = [step.estimated_gap for step in result.refinement if step.estimated_gap > 0]
     assert len(estimates) > 3

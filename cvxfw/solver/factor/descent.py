@@ -18,9 +18,8 @@ def lbfgs_step(
     """None if f does not fall even along the preconditioned gradient. It updates the memory."""
     residual = manifold.residual(point)
     direction = manifold.direction(point, memory, residual)
-    if (
-        moved := descend(point, direction, partial(manifold.retracted, in_single=in_single))
-    ) is None:
+    retracted = partial(manifold.retracted, in_single=in_single)
+    if (moved := descend(point, direction, retracted)) is None:
         if not memory.count:
             return None
         memory.forget()

@@ -65,11 +65,7 @@ class Metric:
 
 
 def measured_metric(face: Face) -> Metric:
-    point, objective, operator = (
-        face.point,
-        face.point.objective,
-        face.point.objective.operator,
-    )
+    point, objective, operator = face.point, face.point.objective, face.point.objective.operator
     rotated = point.factor @ face.rotation
     prepared = operator.recombined(point.prepared, face.rotation, rotated)
     # A real row feels only one of the two parts of a complex move.
