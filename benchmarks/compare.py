@@ -46,6 +46,14 @@ def sensing(setting: str, n: int, rank: int, **options: object) -> Task:
     return solving(instances.sensing(setting, n, rank).problem, **options)
 
 
+def tomography(qubits: int, is_random: bool) -> Task:
+    return solving(workloads.Tomography(qubits, is_random).problem)
+
+
+def pauli(qubits: int, count: int) -> Task:
+    return solving(workloads.PauliSample(qubits, count).problem)
+
+
 def ions() -> Task:
     kets, tables, _ = instances.ions()
     return solving(*(partial(instances.likelihood, kets, own / own.sum()) for own in tables))
@@ -53,7 +61,7 @@ def ions() -> Task:
 
 def bootstrap() -> Task:
     kets, tables, _ = instances.ions()
-    draws = np.random.default_rng(0).multinomial(200, tables[0].reshape(27, 8) / 200, (20, 27))
+    draws = np.random.default_rng(0).multinomial(200, tables[0].reshape(27, 8) / 200, (200, 27))
     frequencies = cp.Parameter(216, nonneg=True)
     problem = instances.likelihood(kets, frequencies)
 
@@ -91,7 +99,9 @@ CASES: dict[str, Callable[[], Task]] = {
         for name in ("ratings", "china", "digits", "phase-retrieval", "exact-8")
     },
     "unrefined-100": partial(sensing, "ls", 100, 2, refine=False),
-    "tomography-7": lambda: solving(workloads.Tomography(7).problem),
+    "w-7": partial(tomography, 7, False),
+    "random-7": partial(tomography, 7, True),
+    "pauli-10": partial(pauli, 10, 30_000),
     "completion": lambda: solving(workloads.PsdCompletion(20_000).problem),
     "nuclear": lambda: solving(workloads.NuclearCompletion().problem),
     "max-cut": lambda: solving(partial(instances.max_cut, instances.random_laplacian(1000, 6))),
@@ -100,6 +110,12 @@ CASES: dict[str, Callable[[], Task]] = {
 if instances.DATA.is_dir():
     CASES |= {"ions": ions, "bootstrap": bootstrap}
     CASES |= {name: partial(sdplib, name) for name in instances.SDPLIB_OPTIMA}
+#: These take up to some minutes each, and run only if they are named.
+LARGE: dict[str, Callable[[], Task]] = {
+    **{f"w-{qubits}": partial(tomography, qubits, False) for qubits in (8, 10)},
+    **{f"random-{qubits}": partial(tomography, qubits, True) for qubits in (8, 10)},
+    "pauli-12": partial(pauli, 12, 160_000),
+}
 
 
 def serve() -> None:
@@ -107,7 +123,7 @@ def serve() -> None:
     warnings.simplefilter("ignore")
     current, task = None, None
     for name in map(str.strip, sys.stdin):
-        current, task = name, task if name == current else CASES[name]()
+        current, task = name, task if name == current else (CASES | LARGE)[name]()
         began = time.perf_counter()
         problems = task()
         seconds = time.perf_counter() - began
@@ -140,9 +156,10 @@ def best_times(name: str, workers: list[subprocess.Popen]) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision")
-    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(CASES)}")
+    names = f"by default {', '.join(CASES)}; on request {', '.join(LARGE)}"
+    parser.add_argument("cases", nargs="*", help=names)
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
+    if unknown := set(arguments.cases) - set(CASES | LARGE):
         parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
     command = ["git", "archive", arguments.revision, "cvxfw"]
     archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout

@@ -188,13 +188,14 @@ def fista(workload: Workload, rank: int, referee: Referee) -> None:
 
 Peer = Callable[[Workload, int, Referee], None]
 
+SCIPY = "SciPy's L-BFGS"
 #: Each peer in its variants. The fastest one counts.
 PEERS: dict[str, list[Peer]] = {
-    "L-BFGS": [
+    SCIPY: [
         lambda *given: lbfgs(*given, is_spectral=True),
         lambda *given: lbfgs(*given, is_spectral=False),
-        preconditioned_lbfgs,
     ],
+    "preconditioned L-BFGS": [preconditioned_lbfgs],
     "trust regions": [trust_regions],
     "FISTA": [fista],
 }

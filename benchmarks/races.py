@@ -36,6 +36,10 @@ class Timing:
     data_bytes: int = 0
     baseline: int = 0
 
+    @property
+    def or_cap(self) -> float:
+        return self.seconds or self.cap
+
 
 def _repeated(
     make: Maker, cap: float, attempt: Callable[[Workload], Timing], is_warmed: bool = False
@@ -107,12 +111,14 @@ def _conic(cap: float, name: str, workload: Workload) -> Timing:
     return Timing(None, cap)
 
 
-def race(make: Maker, rivals: list[str], cap: float | None = None) -> dict[str, Timing]:
-    """Without a `cap`, a rival gets four times our time, and at least six seconds."""
+def race(
+    make: Maker, rivals: list[str], cap: float | None = None, lead: float = 4
+) -> dict[str, Timing]:
+    """Without a `cap`, a rival gets `lead` times our time, and at least six seconds."""
     ours = isolated(partial(_repeated, make, 3600, partial(_ours, 3600), True), 2, 3700)
     if ours is None or ours.seconds is None:
         return {OURS: Timing(None, 3600)}
-    timings, cap = {OURS: ours}, cap or max(6.0, 4 * ours.seconds)
+    timings, cap = {OURS: ours}, cap or max(6.0, lead * ours.seconds)
     for name in rivals:
         best = Timing(None, cap)
         for variant in range(len(PEERS.get(name, [name]))):

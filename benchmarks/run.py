@@ -7,11 +7,12 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 from benchmarks import composite, engines, instances, studies
 from benchmarks.max_cut import max_cut
 from benchmarks.measure import table, two_digits
-from benchmarks.peers import PEERS
+from benchmarks.peers import PEERS, SCIPY
 from benchmarks.races import CONIC, OURS, Maker, Timing, race
 from benchmarks.real_work import real_work
 from benchmarks.workloads import (
@@ -23,6 +24,7 @@ from benchmarks.workloads import (
 )
 
 HAND_WRITTEN = list(PEERS)
+ON_THE_FACTOR = HAND_WRITTEN[:3]
 HOW_TO_GET_DATA = """\
 Skipped, since the published data are not part of this repository. Make a folder with these two
 folders in it, and name it in the environment variable CVXFW_DATA.
@@ -34,8 +36,23 @@ folders in it, and name it in the environment variable CVXFW_DATA.
   `rho_ml_authors` (2, 10, 8, 8). The counts' axes are ion group, state, setting and outcome."""
 
 
+def _ratio(theirs: Timing, ours: Timing) -> str:
+    """The ratio in brackets leaves out the rival's certificate."""
+    if theirs.seconds is None:
+        return f"> {two_digits(theirs.cap / ours.or_cap)}"
+    whole, bare = theirs.seconds, theirs.seconds - theirs.certificate_seconds
+    return f"{two_digits(whole / ours.or_cap)} ({two_digits(bare / ours.or_cap)})"
+
+
+def _peak(ours: Timing) -> str:
+    text, beside = two_digits(ours.peak / 1e9), ours.peak - ours.baseline
+    if ours.data_bytes > 2e7:
+        text += f" ({two_digits(beside / ours.data_bytes)} × data)"
+    return text
+
+
 def report(results: dict[str, dict[str, Timing]]) -> str:
-    """Against the fastest rival. The ratio in brackets leaves out its certificate."""
+    """Against the fastest rival."""
     rows = []
     for label, timings in results.items():
         ours, rivals = timings[OURS], {name: t for name, t in timings.items() if name != OURS}
@@ -43,18 +60,11 @@ def report(results: dict[str, dict[str, Timing]]) -> str:
             rows.append([label, "", "no answer", "", "", ""])
             continue
         ratio = theirs = ""
-        if finished := [name for name in rivals if rivals[name].seconds]:
-            best = rivals[name := min(finished, key=lambda own: rivals[own].seconds)]
-            bare = (best.seconds - best.certificate_seconds) / ours.seconds
-            ratio = f"{two_digits(best.seconds / ours.seconds)} ({two_digits(bare)})"
-            theirs = f"{name}, {two_digits(best.seconds)}"
-        elif rivals:
-            cap = min(timing.cap for timing in rivals.values())
-            ratio, theirs = f"> {two_digits(cap / ours.seconds)}", f"> {two_digits(cap)}"
-        memory = two_digits(ours.peak / 1e9)
-        if ours.data_bytes > 2e7:
-            memory += f" ({two_digits((ours.peak - ours.baseline) / ours.data_bytes)} × data)"
-        rows.append([label, ratio, two_digits(ours.seconds), theirs, str(ours.rank), memory])
+        if rivals:
+            best = rivals[name := min(rivals, key=lambda own: rivals[own].or_cap)]
+            ratio = _ratio(best, ours)
+            theirs = (f"{name}, " if best.seconds else "> ") + two_digits(best.or_cap)
+        rows.append([label, ratio, two_digits(ours.seconds), theirs, str(ours.rank), _peak(ours)])
     return table(["workload", "ratio", "ours (s)", "best rival (s)", "rank", "peak (GB)"], rows)
 
 
@@ -62,13 +72,17 @@ def races(entries: dict[str, tuple[Maker, list[str]]]) -> str:
     return report({label: race(make, rivals) for label, (make, rivals) in entries.items()})
 
 
-def sensing(n: int) -> str:
-    return races(
-        {
-            f"{s}, n = {n:,}": (partial(PaperSensing, s, n, 5), HAND_WRITTEN)
-            for s in instances.SETTINGS
-        }
-    )
+def sensing(*sizes: int) -> str:
+    """The paper's three settings at rank 5. FISTA is far behind on them, and is left out."""
+    rows = []
+    for n, setting in product(sizes, instances.SETTINGS):
+        timings = race(partial(PaperSensing, setting, n, 5), ON_THE_FACTOR, lead=15)
+        ours, best = timings.pop(OURS), min(timings, key=lambda name: timings[name].or_cap)
+        ratios = [_ratio(timings[name], ours) for name in (SCIPY, best)]
+        seconds = two_digits(ours.or_cap)
+        rows.append([f"{setting}, n = {n:,}", *ratios, best, seconds, str(ours.rank), _peak(ours)])
+    header = ["over SciPy", "over the best", "best rival", "ours (s)", "rank", "peak (GB)"]
+    return table(["workload", *header], rows)
 
 
 def uneven() -> str:
@@ -76,7 +90,7 @@ def uneven() -> str:
         name: (partial(PaperSensing, "ls", 150, 3, name), HAND_WRITTEN) for name in instances.UNEVEN
     }
     for n, skew in ((10_000, 0.5), (5000, 0.8)):
-        entries[f"rows by i^-{skew}, n = {n:,}"] = partial(PsdCompletion, n, skew), HAND_WRITTEN[:2]
+        entries[f"rows by i^-{skew}, n = {n:,}"] = partial(PsdCompletion, n, skew), ON_THE_FACTOR
     return races(entries)
 
 
@@ -91,15 +105,20 @@ def scaling() -> str:
 
 def completion() -> str:
     entries = {
-        f"PSD, n = {n:,}": (partial(PsdCompletion, n), HAND_WRITTEN[:2])
+        f"PSD, n = {n:,}": (partial(PsdCompletion, n), ON_THE_FACTOR)
         for n in (10_000, 20_000, 100_000)
     }
     return races(entries | {"nuclear norm": (NuclearCompletion, HAND_WRITTEN)})
 
 
+def completion_million() -> str:
+    return races({f"n = {n:,}": (partial(PsdCompletion, n), []) for n in (10**5, 10**6)})
+
+
 PARTS: dict[str, Callable[[], str]] = {
     "real-work": real_work,
     "scaling": scaling,
+    "sensing-small": partial(sensing, 60, 120, 240),
     "sensing-300": partial(sensing, 300),
     "sensing-1000": partial(sensing, 1000),
     "passes": studies.passes,
@@ -108,8 +127,10 @@ PARTS: dict[str, Callable[[], str]] = {
     "ions": studies.ions,
     "tomography-8": partial(races, {"8 qubits": (partial(Tomography, 8), HAND_WRITTEN)}),
     "tomography-10": partial(races, {"10 qubits": (partial(Tomography, 10), [])}),
-    "pauli-12": partial(races, {"12 qubits": (partial(PauliSample, 12, 160_000), ["L-BFGS"])}),
-    "completion-million": partial(races, {"n = 10⁶": (partial(PsdCompletion, 10**6), [])}),
+    "pauli-12": partial(
+        races, {"12 qubits": (partial(PauliSample, 12, 160_000), HAND_WRITTEN[:2])}
+    ),
+    "completion-million": completion_million,
     "completion": completion,
     "medium": engines.medium,
     "sdplib": studies.sdplib,

@@ -34,10 +34,12 @@ def passes() -> str:
     A, term = instance.A, Separable(Square(), np.ones(len(instance.b)), -instance.b)
     timings = {"`A @ v`": (read := fastest(lambda: A @ A[0], 20))}
     time.sleep(0.5)
-    for name, rows in (("one evaluation", A), ("the same on float32 rows", A.astype(np.float32))):
-        objective = Objective(QuadForms(rows), [term], False)
-        with own_threads():
-            timings[name] = fastest(partial(Point.at, objective, A[:5].T), 20)
+    objective = Objective(QuadForms(A), [term], False)
+    with own_threads():
+        for precision in ("double", "single"):
+            evaluate = partial(Point.at, objective, A[:5].T, in_single=precision == "single")
+            timings[f"one evaluation in {precision} precision"] = fastest(evaluate, 20)
+        timings["the gradient as a matrix"] = fastest(partial(objective.operator.matrix, A[:, 0]))
     rows = [[name, f"{1000 * own:.0f} ms", f"{own / read:.1f}"] for name, own in timings.items()]
     return table(["pass over A", "time", "over a plain read"], rows)
 

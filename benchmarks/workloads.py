@@ -187,17 +187,20 @@ class PaperSensing(Workload):
 
 
 class Tomography(Workload):
-    """All Pauli outcomes of a W state with 10% white noise, at 100 shots a setting."""
+    """All Pauli outcomes at 100 shots a setting, of a W or a random state with 10% white noise."""
 
     is_complex = True
 
-    def __init__(self, qubits: int) -> None:
+    def __init__(self, qubits: int, is_random: bool = False) -> None:
         kets = np.vstack(list(instances.PAULI_KETS.values()))
         self.povms = [np.einsum("ki,kj->kij", kets, kets.conj()) / 3] * qubits
         self.n, self._operator = 2**qubits, ProductMeasurement(self.povms)
         state = np.zeros(self.n)
         state[2 ** np.arange(qubits)] = qubits**-0.5
-        rho = 0.9 * np.outer(state, state) + 0.1 * np.eye(self.n) / self.n
+        if is_random:
+            state = np.random.default_rng(1).standard_normal((self.n, 2)) @ [1, 1j]
+            state /= np.linalg.norm(state)
+        rho = 0.9 * np.outer(state, state.conj()) + 0.1 * np.eye(self.n) / self.n
         means = 100 * 3**qubits * self._operator.of_matrix(rho)
         counts = np.random.default_rng(0).poisson(means)
         self.frequencies = counts / counts.sum()
