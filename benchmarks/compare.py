@@ -137,7 +137,10 @@ def serve() -> None:
 
 def worker(package_folder: Path) -> subprocess.Popen:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [package_folder, ROOT]))}
-    command = [sys.executable, "-P", "-c", "from benchmarks.compare import serve; serve()"]
+    # Release 0.2 takes `cp.huber` for a class, which it no longer is in CVXPY 1.10.
+    prelude = "import cvxpy as cp; cp.huber = type(cp.huber(0))"
+    program = f"{prelude}; from benchmarks.compare import serve; serve()"
+    command = [sys.executable, "-P", "-c", program]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen(command, env=environment, text=True, **pipes)
 
