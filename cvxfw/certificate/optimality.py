@@ -83,7 +83,8 @@ def judge_optimal(
     primal = candidate.primal
     if not primal.is_finite:
         return Verdict(objection="The matrix is not finite.")
-    sizes = Sizes(model, primal, _measured(model, candidate))
+    sizes = Sizes(model, primal, model.measure(primal))
+    candidate = candidate.anchored(lambda _: sizes.z)
     if not np.isfinite((point := judge_point(sizes, tolerances, inequalities)).value):
         return point
     if not model.trace.is_equality and (candidate.dual.ignores_bound or not model.trace.is_stated):
@@ -100,12 +101,6 @@ def judge_optimal(
     if verdict.objection or not model.has_objective:
         verdict = _as_exact_fit(case, replace(point, eigenvalues=verdict.eigenvalues)) or verdict
     return verdict if verdict.objection else replace(verdict, proven=Stop.CONVERGED)
-
-
-def _measured(model: Model, candidate: Candidate) -> Array:
-    """The candidate's measurements. If the anchor has the same, only one copy is kept."""
-    z, anchor = model.measure(candidate.primal), candidate.dual.anchor
-    return anchor if np.array_equal(z, anchor) else z
 
 
 def against_rival(model: Model, verdict: Verdict, rival: Verdict, primal: Primal) -> Verdict:

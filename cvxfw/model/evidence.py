@@ -43,10 +43,20 @@ class Dual:
 
 @dataclass(frozen=True)
 class Candidate:
-    """The claim that the point `primal` is optimal."""
+    """The claim that the point `primal` is optimal.
+
+    An empty anchor stands for the measurements of that point. Where those take gigabytes, only the
+    certificate then holds them.
+    """
 
     primal: Primal
     dual: Dual
+
+    def anchored(self, measure: Callable[[Primal], Array]) -> "Candidate":
+        """The same claim with its anchor filled in."""
+        if self.dual.anchor.size:
+            return self
+        return replace(self, dual=replace(self.dual, anchor=measure(self.primal)))
 
     def ignoring_bound(self) -> "Candidate":
         return replace(self, dual=replace(self.dual, ignores_bound=True))

@@ -41,8 +41,8 @@ class Ledger:
             self._point = min(self._point or entry, entry, key=self._rank_of_point)
             self._bound = max(self._bound or entry, entry, key=lambda own: own.verdict.bound)
             if self._point is not self._bound and entry in (self._point, self._bound):
-                pair = Candidate(self._point.candidate.primal, self._bound.candidate.dual)
-                self._judged(pair, is_late)
+                dual = self._bound.candidate.anchored(self._model.measure).dual
+                self._judged(Candidate(self._point.candidate.primal, dual), is_late)
         return entry.verdict
 
     def _judged(self, candidate: Candidate, is_late: Clock) -> Entry:

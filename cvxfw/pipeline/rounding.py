@@ -24,6 +24,7 @@ _VANISHING = 1e-7
 
 def rounded_candidate(scaling: Scaling, candidate: Candidate, verdict: Verdict) -> Candidate | None:
     """None if there is nothing to round. `verdict` is the one that the candidate got."""
+    candidate = candidate.anchored(scaling.model.measure)
     primal, dual = rounded_primal(scaling, candidate.primal), candidate.dual
     if verdict.slope.size:
         effects = np.abs(verdict.slope) * scaling.sizes

@@ -125,7 +125,7 @@ class Search:
                     continue
                 if ray is None and not trace.is_stated:
                     scaling, is_late = self._frame.scaling, self._frame.is_late
-                    z = candidate.dual.anchor
+                    z = candidate.anchored(self._model.measure).dual.anchor
                     ray = cleaned_ray(self._model, scaling, z, candidate.primal, is_late)
                 if ray is not None:
                     # If the point is not feasible yet, the next solves go on until it is.
@@ -245,11 +245,7 @@ class Search:
         primal = self._arrow.on_trace(self._arrow.expand(unit.expand(factor)))
         count = self._model.operator.size - self._model.smooth.size
         multipliers = point.slope[self._reduced.smooth.size :][:count]
-        if self._coordinates.is_changed:
-            # The certificate will find just these, and then keeps only one copy of them.
-            z = self._model.measure(self._frame.expand(primal))
-        else:
-            z = self._measurements(point.z)
+        z = np.zeros(0) if self._coordinates.is_changed else self._measurements(point.z)
         return self._frame.candidate(primal, z, multipliers, spectrum)
 
 
