@@ -19,11 +19,13 @@ _INT = ir.IntType(32)
 
 
 def registers(context: Any) -> tuple[int, int]:
-    """The bytes in a vector register of the processor that is compiled for, and their number."""
-    triple, _, features = context.codegen().magic_tuple()
-    if "+avx512f" in features:
-        return 64, 32
-    return 32 if "+avx" in features else 16, 16 if triple.startswith("x86") else 32
+    """The bytes in a vector register of the processor that is compiled for, and their number.
+
+    LLVM splits a vector that is too long. So the 32 registers of ARM serve as 16 pairs, and a
+    vector always has a lane for each of the `sums` of a tile's row.
+    """
+    _, _, features = context.codegen().magic_tuple()
+    return (64, 32) if "+avx512f" in features else (32, 16)
 
 
 class Vectors:
@@ -85,6 +87,7 @@ class Vectors:
     def sums(self, vectors: Sequence[Value]) -> Value:
         """One vector that holds the sum of each, for a number of them that is a power of two."""
         count, parts = len(vectors), list(vectors)
+        assert count <= self.lanes
         while len(parts) > 1:
             parts = [self._halved(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
         (total,) = parts
