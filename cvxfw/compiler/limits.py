@@ -8,15 +8,20 @@ from cvxfw.memory import usable_bytes
 
 MOST_NUMBERS = 150_000_000
 MOST_DEPTH = 200
-#: The bytes that a solve takes at least: for each number of an intermediate or row of a smooth
-#: term, for each row with a multiplier, and for each plain variable.
-_BYTES_A_NUMBER, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 400, 1500
+#: The bytes that a solve takes at least: for each number of an intermediate, for each row of a
+#: smooth term, for each row with a multiplier, and for each plain variable.
+_BYTES_A_NUMBER, _BYTES_A_ROW, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 32, 400, 1500
 #: The search for coefficients that cancel takes this for each entry that a product reads.
 _BYTES_A_PRUNED = 100
 
 
-def check_size(count: float, expression: cp.Expression) -> None:
-    if count > (most := min(MOST_NUMBERS, usable_bytes() / _BYTES_A_NUMBER)):
+def check_rows(count: int, expression: cp.Expression) -> None:
+    """For an expression whose entries become rows of the model, and need no table of their own."""
+    check_size(count, expression, _BYTES_A_ROW)
+
+
+def check_size(count: float, expression: cp.Expression, bytes_each: int = _BYTES_A_NUMBER) -> None:
+    if count > (most := min(MOST_NUMBERS, usable_bytes() / bytes_each)):
         raise UnsupportedProblemError(
             f"{describe(expression)} is too large for memory: it needs an intermediate of "
             f"{count:,.0f} numbers, and the limit is {most:,.0f}. Write it with "
@@ -28,7 +33,7 @@ def check_size(count: float, expression: cp.Expression) -> None:
 def check_memory(smooth: int, multipliers: int, plain: int) -> None:
     """For the rows of smooth terms, the rows of constraints and kinks, and the plain variables."""
     parts = {
-        f"{smooth:,} entries under smooth atoms": _BYTES_A_NUMBER * smooth,
+        f"{smooth:,} entries under smooth atoms": _BYTES_A_ROW * smooth,
         f"{multipliers:,} entries of constraints and kinks": _BYTES_A_MULTIPLIER * multipliers,
         f"{plain:,} unknowns outside PSD matrices": _BYTES_A_PLAIN * plain,
     }

@@ -1,7 +1,7 @@
 """A sum of losses of many outcomes, as a function of the few coordinates that determine them.
 
 The function is c ↦ g(s · K c), for a separable g, a Kronecker product K and scales s. Its gradient
-is Kᵀ (s · g′), and its Hessian is Kᵀ diag(s² g″) K. No array of all outcomes is ever formed.
+is Kᵀ (s · g′), and its Hessian is Kᵀ diag(s² g″) K. Neither needs an array of all outcomes.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What the reductions share. None changes the measurements, so multipliers need no way back."""
+"""What the reductions share. None changes a constraint's rows, so multipliers need no way back."""
 
 from dataclasses import replace
 from typing import Protocol

@@ -154,3 +154,12 @@ def test_six_qubits_meet_a_gap_that_the_test_computes(is_random):
     assert result.status == "optimal"
     assert result.value == pytest.approx(-workload.frequencies @ np.log(p), rel=1e-12)
     assert gap <= result.gap + 1e-12 <= 1e-6 * (1 + result.value)
+
+
+def test_the_memory_that_ten_qubits_take_for_each_outcome_is_not_refused(monkeypatch):
+    room = 0.8 * 3e9 / 6**10
+    monkeypatch.setattr("cvxfw.compiler.limits.usable_bytes", lambda: room * 6**6)
+    assert solve(Tomography(6).problem()).status == "optimal"
+    monkeypatch.setattr("cvxfw.compiler.limits.usable_bytes", lambda: room * 6**5)
+    with pytest.raises(cvxfw.UnsupportedProblemError, match="too large for memory"):
+        solve(Tomography(6).problem())

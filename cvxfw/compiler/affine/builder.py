@@ -26,7 +26,7 @@ from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear, split_product
 from cvxfw.compiler.affine.selection import Selection, is_increasing
 from cvxfw.compiler.constants import Constants, collapsed
-from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.limits import check_rows, check_size
 from cvxfw.operators.chained import Measured, Stage
 
 
@@ -51,7 +51,7 @@ class FormBuilder:
     ) -> slice:
         """Append a row for each entry, or two if it is complex."""
         is_complex = expression.is_complex() if is_complex is None else is_complex
-        check_size(expression.size * (1 + is_complex), expression)
+        check_rows(expression.size * (1 + is_complex), expression)
         rows = self.reserve(expression.size * (1 + is_complex))
         selection = Selection.of_all(expression.size, is_complex, rows.start)
         self.pull(expression, selection if sign == 1 else selection.times(sign))

@@ -11,7 +11,7 @@ from cvxfw.arrays import Matrix
 from cvxfw.compiler.affine.indexing import broadcast_index, unravel
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.limits import check_rows, check_size
 from cvxfw.compiler.rounding import multiplied, summed
 from cvxfw.operators.chained import MatrixProduct
 
@@ -77,7 +77,7 @@ def expand_matmul(
     height, inner = (1, left[0]) if len(left) == 1 else left[-2:]
     width = 1 if len(right) == 1 else right[-1]
     if is_plain and selection.size * inner >= arg.size and _is_one_row(selection):
-        check_size(max(arg.size, node.size), node)
+        check_rows(max(arg.size, node.size), node)
         weights = summed(selection.index, selection.coefs, node.size).reshape(height, width)
         if on_left:
             coefs = multiplied(np.matmul, constant.reshape(height, inner).T, weights)

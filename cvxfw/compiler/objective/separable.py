@@ -12,7 +12,7 @@ from cvxfw.compiler.affine.indexing import reduction_index
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.affine.selection import uniform
 from cvxfw.compiler.constants import Constants
-from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.limits import check_rows
 from cvxfw.compiler.naming import describe
 from cvxfw.compiler.objective.rules import NORMS, Domain, Rule, lower_limit
 from cvxfw.errors import UnsupportedProblemError
@@ -58,7 +58,7 @@ def is_euclidean_norm(node: cp.Expression) -> bool:
 
 def _spread(node: cp.Expression, weights: Array) -> Array:
     """The weight of each entry of the argument of a sum."""
-    check_size(node.args[0].size, node.args[0])
+    check_rows(node.args[0].size, node.args[0])
     if node.size == 1:
         return uniform(weights[0], node.args[0].size)
     return np.asarray(weights[reduction_index(node)])

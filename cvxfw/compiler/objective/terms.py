@@ -15,7 +15,7 @@ from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.affine.selection import Selection, picked
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
-from cvxfw.compiler.limits import check_size
+from cvxfw.compiler.limits import check_rows
 from cvxfw.compiler.objective.arguments import Arguments, Guard, Plan
 from cvxfw.compiler.objective.rules import Domain, rule_for
 from cvxfw.compiler.objective.separable import as_summands, is_euclidean_norm
@@ -228,7 +228,7 @@ def _root(
         readings[id(node)].append(selection)
     # An atom of weight zero stays, since its domain still binds.
     for key, (node, _) in atoms.atoms.items():
-        check_size(node.size, node)
+        check_rows(node.size, node)
         weights = np.zeros(node.size)
         for selection in readings.pop(key):
             np.add.at(weights, selection.index, selection.coefs.real)
