@@ -16,6 +16,7 @@ _SPELLINGS = {
     **dict.fromkeys(("diag_mat", "diag_vec"), "diag"),
     **{name: name.lower() for name in ("Sum", "Trace", "Hstack", "Vstack", "Concatenate")},
     **dict.fromkeys(("GeoMean", "GeoMeanApprox"), "geo_mean"),
+    "HuberAtom": "huber",
     "QuadForm": "quad_form",
     "MatrixFrac": "matrix_frac",
 }

@@ -9,7 +9,7 @@ import numpy as np
 from cvxfw.arrays import Array, aligned_zeros, fits_single
 from cvxfw.operators.pauli import TILE, PauliExpectations
 
-#: From this many qubits on, one solve repays the loading of the kernels.
+#: From this many qubits on, a few solves repay the loading of the kernels.
 LEAST_QUBITS = 8
 #: A string reads a number for each row of a tile. Beyond this share of all strings, transforming
 #: whole tiles is cheaper.

@@ -99,8 +99,8 @@ def kronecker_factor(operator: RankOneRows, weights: Array, usual: Array) -> Arr
     probes = gaussian(private_rng(), (operator.n, TUNING.probes), False)
     product, shares = operator.in_single.times(usual)(probes), usual * operator.of_identity()
     noise = 1 + operator.n * quotient(np.array(inner(shares, shares)), shares.sum() ** 2)
-    least = TUNING.signal * noise * inner(probes, product) ** 2
-    return operator.matrix(weights) if (norm(product) * norm(probes)) ** 2 > least else None
+    least = np.sqrt(TUNING.signal * noise) * abs(inner(probes, product))
+    return operator.matrix(weights) if norm(product) * norm(probes) > least else None
 
 
 def stiffest(shares: Array, unknowns: int, pass_cost: float) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxfw.arrays import Array
 from cvxfw.records import Choice, LiveRecord, Record, RefinementRecord, Step, Stop
 from cvxfw.solver.settings import Figures
+from cvxfw.stopwatch import COMPILING
 
 Observer = Callable[[Record | RefinementRecord], None]
 
@@ -31,13 +32,15 @@ class Run:
         self.history: list[Record] = []
         self.refinement: list[RefinementRecord] = []
         self._rank_one_updates, self._is_cancelled = 0, False
-        self._began = time.perf_counter()
+        self._began, self._compiled_before = time.perf_counter(), COMPILING.seconds
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
     def is_late(self) -> bool:
-        return self._time_limit is not None and self.elapsed() >= self._time_limit
+        if self._time_limit is None:
+            return False
+        return self.elapsed() - (COMPILING.seconds - self._compiled_before) >= self._time_limit
 
     def limit(self) -> Stop | None:
         if self._is_cancelled:

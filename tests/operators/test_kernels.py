@@ -24,6 +24,7 @@ from cvxfw.operators import compiled_rows, entries, rows
 from cvxfw.operators.base import Operator
 from cvxfw.operators.compiled_entries import cache_order
 from cvxfw.operators.quad_forms import QuadForms
+from cvxfw.pipeline.run import Run
 from cvxfw.solver.factor import by_lbfgs
 from tests.helpers import solve, square
 
@@ -213,6 +214,22 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     output = fit(2**16, cwd=tmp_path, env=os.environ | homes)
     assert output.split() == ["optimal", "True", str(package / "__init__.py")]
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_time_limit_leaves_out_the_time_in_numbas_compiler(monkeypatch):
+    from numba.core.compiler_lock import global_compiler_lock
+
+    import cvxfw.operators.kernels  # noqa: F401
+
+    now = [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    run = Run(time_limit=2)
+    with global_compiler_lock, global_compiler_lock:
+        now[0] += 10
+    now[0] += 1
+    assert not run.is_late()
+    now[0] += 1.5
+    assert run.is_late()
 
 
 def test_a_solve_that_lets_go_of_its_measurements_takes_the_same_steps(monkeypatch):

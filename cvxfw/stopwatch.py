@@ -1,0 +1,28 @@
+"""The time that this process has spent on getting its kernels, which `time_limit` leaves out."""
+
+import time
+from threading import Lock
+
+
+class Stopwatch:
+    """Its intervals may nest, or overlap between threads. `seconds` counts each moment once."""
+
+    def __init__(self) -> None:
+        self._lock, self._running, self._began = Lock(), 0, 0.0
+        self.seconds = 0.0
+
+    def start(self) -> None:
+        with self._lock:
+            if not self._running:
+                self._began = time.perf_counter()
+            self._running += 1
+
+    def stop(self) -> None:
+        with self._lock:
+            # Another thread may have been compiling since before anyone listened.
+            if self._running == 1:
+                self.seconds += time.perf_counter() - self._began
+            self._running = max(self._running - 1, 0)
+
+
+COMPILING = Stopwatch()
