@@ -2,9 +2,11 @@
 
 from itertools import pairwise
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxfw
 from benchmarks.instances import sensing
 from cvxfw.model.face import Face
 from cvxfw.model.losses import Square
@@ -13,7 +15,8 @@ from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
 from cvxfw.operators.quad_forms import QuadForms
 from cvxfw.solver import algorithm1
-from cvxfw.solver.factor.rank import due_drop
+from cvxfw.solver.factor.metric import Metric
+from cvxfw.solver.factor.rank import due_drop, lowest_outside
 from cvxfw.solver.factor.refiner import Refiner
 from cvxfw.solver.settings import Figures, Settings, Target
 from cvxfw.spectrum.gradient import DenseGradient
@@ -92,3 +95,25 @@ def test_by_default_the_rank_falls_by_drop_steps_alone(name):
     for before, after in pairwise(steps):
         if after.rank < before.rank:
             assert result.history[after.iteration - 1].step == "drop"
+
+
+def test_a_gradient_that_cancels_shows_no_missing_direction():
+    """Each row is measured twice, with opposite errors, so that the gradient is exactly zero."""
+    rng, n = np.random.default_rng(0), 160
+    A, factor = np.tile(rng.standard_normal((1000, n)), (2, 1)), np.eye(n, 1)
+    observed = A[:, 0] ** 2 + np.repeat([1.0, -1.0], 1000)
+    objective = Objective(QuadForms(A), [Separable(Square(), np.ones(2000), -observed)], False)
+    values, _ = lowest_outside(Face(Point.at(objective, factor)), Metric(np.zeros(0)), None, 0, rng)
+    assert np.abs(values).max() < 1e-9
+
+
+def test_stiff_rows_follow_a_curvature_that_vanishes():
+    rng, n = np.random.default_rng(0), 60
+    A = rng.standard_normal((5000, n)) * rng.lognormal(sigma=0.2, size=(5000, 1))
+    planted, X = square(rng.standard_normal((n, 2))), cp.Variable((n, n), PSD=True)
+    misfit = cvxfw.quad_forms(A, X) - ((A @ planted) * A).sum(axis=1)
+    problem = cp.Problem(cp.Minimize(cp.sum(misfit**4)), [cp.trace(X) == planted.trace()])
+    result = solve(problem)
+    assert result.status == "optimal"
+    assert len(result.refinement) < 200
+    np.testing.assert_allclose(X.value, planted, atol=1e-5)

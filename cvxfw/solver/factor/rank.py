@@ -105,7 +105,8 @@ def most_added(rank: int) -> int:
 def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int) -> Ritz:
     """In the metric's basis. The space grows until it shows enough negative values to double the
     rank, or shows that it lacks none."""
-    shift, times = face.price - face.point.level, shifted_product(face.point, in_single=True)
+    # Near an interior optimum G all but vanishes, and rounding would pass for missing directions.
+    shift, times = face.price - face.point.level, shifted_product(face.point, face.point.is_single)
 
     def whitened(vectors: Array) -> Array:
         moves = metric.pushed(vectors)
