@@ -19,6 +19,9 @@ OURS = "ours"
 CONIC = ("SCS", "CLARABEL")
 #: Tightened in turn until the answer meets the gap.
 _CONIC_TOLERANCES = (1e-6, 1e-8, 1e-10)
+#: The threads of BLAS keep spinning for a while after the check of an answer. An attempt waits so
+#: many seconds, so that it has both cores.
+_PAUSE = 0.2
 
 Maker = Callable[[], Workload]
 
@@ -50,6 +53,7 @@ def _repeated(
     best = first = attempt(workload)
     seconds = first.seconds or np.inf
     for _ in range(int(np.clip(3 / seconds, is_warmed and seconds < 30, 4))):
+        time.sleep(_PAUSE)
         again = attempt(workload)
         best = again if (again.seconds or np.inf) < best.seconds else best
     # Later peaks would include the benchmark's own check of the first answer.
