@@ -21,8 +21,8 @@ _INT = ir.IntType(32)
 def registers(context: Any) -> tuple[int, int]:
     """The bytes in a vector register of the processor that is compiled for, and their number.
 
-    LLVM splits a vector that is too long. So the 32 registers of ARM serve as 16 pairs, and a
-    vector always has a lane for each of the `sums` of a tile's row.
+    It never reports fewer than 32 bytes, because `Vectors.sums` needs four lanes of doubles. Where
+    registers are shorter, as on ARM, LLVM holds each vector in two of them.
     """
     _, _, features = context.codegen().magic_tuple()
     return (64, 32) if "+avx512f" in features else (32, 16)

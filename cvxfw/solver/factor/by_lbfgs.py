@@ -134,7 +134,8 @@ class ByLbfgs:
         self._next_metric = due if stepper.metric is None else min(due, self._next_metric)
         look = stepper.look(point)
         if not (stepper.is_lasting or point.objective.is_quadratic):
-            # Steps that fit stiff rows exactly take their curvatures as they are, unscaled.
+            # The metric has stiff rows. L-BFGS does not rescale their curvatures, so that the steps
+            # become far too short once those are out of date.
             self._next_metric = min(self._next_metric, self._steps + TUNING.trial_steps)
         is_held = point.is_free or task.settings.ball is None or look.face.price <= 0
         return look if is_held else stepper.look(point.freed())
