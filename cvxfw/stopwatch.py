@@ -1,5 +1,6 @@
 """The time that this process has spent on getting its kernels, which `time_limit` leaves out."""
 
+import os
 import time
 from threading import Lock
 
@@ -24,5 +25,11 @@ class Stopwatch:
                 self.seconds += time.perf_counter() - self._began
             self._running = max(self._running - 1, 0)
 
+    def after_fork(self) -> None:
+        """A thread that held the lock, or was being timed, does not live on in the child."""
+        self._lock, self._running = Lock(), 0
+
 
 COMPILING = Stopwatch()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=COMPILING.after_fork)

@@ -3,10 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -14,40 +12,60 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxfw.arrays import Array
+from cvxfw.thread_pool import ThreadPool
 
 T = TypeVar("T")
 #: Waking a thread can take a third as long as this many multiply-adds.
 _LEAST_SHARE = 2**24
+#: These limit a BLAS that threadpoolctl cannot ask, such as Apple's Accelerate.
+_LIMITS = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-_team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
+
+class _Solving(threading.local):
+    """The pool of the solve that runs in this thread. A worker has none, and shares no further."""
+
+    pool: ThreadPool | None = None
+
+
+_solving = _Solving()
 
 
 class _SerialBlas:
-    """Holds BLAS at one thread. Counted, since solves in several threads end in any order."""
+    """Holds BLAS at one thread while any thread asks for it. Solves may end in any order."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
+        self._holders: set[int] = set()
         self._saved: list[int] = []
 
     def acquire(self) -> int:
         """Returns the number of threads that the user had allowed."""
         with self._lock:
-            if self._holders == 0:
+            if not self._holders:
                 self._saved = [library.num_threads for library in _blas_libraries()]
                 _set_blas_threads([1] * len(self._saved))
-            self._holders += 1
+            self._holders.add(threading.get_ident())
             # The largest, since SCS brings a BLAS that is built without threads.
-            return max(self._saved, default=os.cpu_count() or 1)
+            return max(self._saved, default=0) or _allowed_by_environment()
 
     def release(self) -> None:
         with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                _set_blas_threads(self._saved)
+            self._keep(self._holders - {threading.get_ident()})
+
+    def after_fork(self) -> None:
+        """Only the forking thread lives on in the child, so the others will never release."""
+        self._lock = threading.Lock()
+        self._keep(self._holders & {threading.get_ident()})
+
+    def _keep(self, holders: set[int]) -> None:
+        if self._holders and not holders:
+            _set_blas_threads(self._saved)
+        self._holders = holders
 
 
 _serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_serial_blas.after_fork)
 
 
 @cache
@@ -63,6 +81,14 @@ def _set_blas_threads(counts: list[int]) -> None:
             let_go()
 
 
+def _allowed_by_environment() -> int:
+    """The smallest of the stated limits and of the number of cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # OpenMP takes a list, with one number for each level of nesting.
+    stated = (os.environ.get(name, "").partition(",")[0].strip() for name in _LIMITS)
+    return min([cores or 1, *(int(text) for text in stated if text.isdecimal() and int(text))])
+
+
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Run BLAS on one thread, and give the user's thread allowance to `over_ranges`.
@@ -70,46 +96,43 @@ def own_threads() -> Iterator[None]:
     NumPy and SciPy each bring a pool that spins while idle, so alternating between them on small
     matrices is slower on two threads than on one. Thin products scale better by row blocks.
     """
-    if _team.get() is not None:
+    if _solving.pool is not None:
         yield
         return
-    workers = _serial_blas.acquire()
-    pool = ThreadPoolExecutor(workers - 1) if workers > 1 else None
-    token = _team.set((pool, workers) if pool else None)
+    pool = _solving.pool = ThreadPool(_serial_blas.acquire())
     try:
         yield
     finally:
-        _team.reset(token)
-        if pool:
-            pool.shutdown()
+        _solving.pool = None
         _serial_blas.release()
+        pool.close()
 
 
 @contextmanager
-def blas_threads(wanted: bool) -> Iterator[None]:
-    """Hand the cores back to BLAS for one large dense operation."""
-    if not wanted or _team.get() is None:
+def blas_threads(wanted: bool = True) -> Iterator[None]:
+    """Hand the cores back to BLAS, for one large dense operation or for the user's callback.
+
+    Code in here sees the user's own settings, and a solve that it starts reads them afresh.
+    """
+    if not wanted or (pool := _solving.pool) is None:
         yield
         return
+    _solving.pool = None
     _serial_blas.release()
     try:
         yield
     finally:
-        _serial_blas.acquire()
+        _solving.pool, pool.size = pool, _serial_blas.acquire()
 
 
 def over_ranges(work: Callable[[int, int], T], total: int, grain: int) -> list[T]:
     """Split `range(total)` among the threads, giving each at least `grain` items."""
-    team = _team.get()
-    shares = min(team[1], total // max(grain, 1)) if team else 1
-    if team is None or shares < 2:
+    pool = _solving.pool
+    shares = min(pool.size, total // max(grain, 1)) if pool else 1
+    if pool is None or shares < 2:
         return [work(0, total)]
     edges = [total * share // shares for share in range(shares + 1)]
-    # The context carries NumPy's error state into the workers.
-    others = [
-        team[0].submit(copy_context().run, work, start, stop) for start, stop in pairwise(edges[1:])
-    ]
-    return [work(0, edges[1]), *(future.result() for future in others)]
+    return pool.run([partial(work, start, stop) for start, stop in pairwise(edges)])
 
 
 def shared_product(left: Array, right: Array) -> Array:

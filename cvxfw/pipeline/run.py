@@ -10,6 +10,7 @@ from cvxfw.arrays import Array
 from cvxfw.records import Choice, LiveRecord, Record, RefinementRecord, Step, Stop
 from cvxfw.solver.settings import Figures
 from cvxfw.stopwatch import COMPILING
+from cvxfw.threads import blas_threads
 
 Observer = Callable[[Record | RefinementRecord], None]
 
@@ -79,7 +80,9 @@ class Run:
         for observer in self._observers:
             observer(record)
         if self._callback is not None:
-            answer = self._callback(LiveRecord(**vars(record), _factor=lambda: factor().copy()))
+            live = LiveRecord(**vars(record), _factor=lambda: factor().copy())
+            with blas_threads():
+                answer = self._callback(live)
             self._is_cancelled = isinstance(answer, bool | np.bool_) and bool(answer)
 
     def confirm(self, figures: Figures) -> None:

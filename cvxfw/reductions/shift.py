@@ -38,7 +38,7 @@ class Shift:
             gram = hermitian_part(factor @ dagger(factor))
         else:
             # The copy keeps NumPy from syrk, which mirrors.
-            with blas_threads(True):
+            with blas_threads():
                 gram = factor @ dagger(factor).copy()
         return gram if self.floor is None else gram + self.floor
 
