@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxfw.api.audit import Auditor
 from cvxfw.api.options import CheckedOptions, parse_options
-from cvxfw.api.session import Session, warn
+from cvxfw.api.session import Session
 from cvxfw.api.start import checked_start
 from cvxfw.api.write_back import store
 from cvxfw.arrays import DENSE_BYTES, Array
@@ -30,6 +30,7 @@ from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
 from cvxfw.report.log import heading, say
 from cvxfw.threads import own_threads
+from cvxfw.warning import warn
 
 METHOD_NAME = "spectral_afw"
 #: Up to this order, interior-point steps take well under a second.

@@ -10,7 +10,7 @@ import numpy as np
 from cvxfw.api.keywords import Options
 from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
-from cvxfw.api.session import Session, warn
+from cvxfw.api.session import Session
 from cvxfw.api.start import checked_start
 from cvxfw.arrays import EPS, Array, Traced, gaussian, hermitian_part, inner, norm, private_rng
 from cvxfw.model.differentiated import of_dense_matrix
@@ -18,6 +18,7 @@ from cvxfw.model.model import Model, Trace
 from cvxfw.model.primal import Primal
 from cvxfw.model.tracing import ValueAndGradient, by_autograd, is_traced, untraced
 from cvxfw.operators.whole import WholeMatrix
+from cvxfw.warning import warn
 
 #: The gradient is compared with central differences at these steps, and may be off by this share.
 _DIFFERENCE_STEPS, _MISMATCH = (1e-3, 1e-4), 1e-2

@@ -1,9 +1,6 @@
 """One call: the options put to work, the log and the progress bar, and the closing words."""
 
-import sys
-import warnings
 from collections.abc import Callable
-from types import FrameType
 
 from cvxfw.api.options import CheckedOptions
 from cvxfw.api.result import Result, make_result
@@ -18,9 +15,7 @@ from cvxfw.report.advice import advice
 from cvxfw.report.log import IterationLog, heading, say
 from cvxfw.report.progress import ProgressBar
 from cvxfw.solver.settings import Settings
-
-#: The packages whose frames lie between the user's call and a warning.
-_BETWEEN = ("cvxfw", "cvxpy", "contextlib")
+from cvxfw.warning import warn
 
 
 class Session:
@@ -101,12 +96,3 @@ class Session:
             raise interruption
         if result.status in ("user_limit", "optimal_inaccurate"):
             warn(f"Solution may be inaccurate. {result.message}")
-
-
-def warn(message: str) -> None:
-    """Warn at the first line outside cvxfw and CVXPY."""
-    frame: FrameType | None = sys._getframe()
-    depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, UserWarning, stacklevel=depth)

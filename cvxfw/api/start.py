@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxfw.api.session import warn
 from cvxfw.arrays import Array, dagger, is_psd, norm
+from cvxfw.warning import warn
 
 #: Matrices that differ by this share are equal, for the purpose of a warning.
 _SAME = 1e-9

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from cvxfw.arrays import Array, aligned_zeros, fits_single
+from cvxfw.operators.fallback import falls_back_on, kernels_work
 from cvxfw.operators.pauli import TILE, PauliExpectations
 
 #: From this many qubits on, a few solves repay the loading of the kernels.
@@ -39,6 +40,7 @@ class CompiledPauli(PauliExpectations):
         other._arithmetic, other._in_double = np.float32, self
         return other
 
+    @falls_back_on(PauliExpectations.pair)
     def pair(self, left: Array, right: Array) -> Array:
         from cvxfw.operators.kernels import pauli
 
@@ -63,6 +65,7 @@ class CompiledPauli(PauliExpectations):
 
         return lambda factor: self._times_tiles(groups, factor, weights)
 
+    @falls_back_on(PauliExpectations.times)
     def times(self, weights: Array) -> Callable[[Array], Array]:
         parts = self._shared(lambda a, b: list(self._spread(weights, a, b, self._new_tiles)))
         kept = [tiles for part in parts for tiles in part]
@@ -86,6 +89,10 @@ class CompiledPauli(PauliExpectations):
             pauli.spread(signed, strings, hadamard, tiles := room())
             yield high, tiles
 
+    def _times_by_numpy(self, groups: object, factor: Array, weights: Array) -> Array:
+        return super().adjoint(weights)(factor)
+
+    @falls_back_on(_times_by_numpy)
     def _times_tiles(
         self,
         groups: Callable[[int, int], Iterable[tuple[int, Array]]],
@@ -124,4 +131,6 @@ class CompiledPauli(PauliExpectations):
 def pauli_operator(qubits: int, flips: Array, signs: Array) -> PauliExpectations:
     groups = len(np.unique(flips // TILE))
     is_suited = qubits >= LEAST_QUBITS and len(flips) <= _MOST_DENSITY * groups * TILE * 2**qubits
-    return (CompiledPauli if is_suited else PauliExpectations)(qubits, flips, signs)
+    return (CompiledPauli if is_suited and kernels_work() else PauliExpectations)(
+        qubits, flips, signs
+    )

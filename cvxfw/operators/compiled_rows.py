@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from cvxfw.arrays import Array, aligned_zeros, fits_single
 from cvxfw.memory import usable_bytes
-from cvxfw.operators.fusion import NOTHING, ONE, OTHER, RowLoss, read_only
+from cvxfw.operators.fallback import falls_back_on, kernels_work
+from cvxfw.operators.fusion import LINEAR, NOTHING, ONE, OTHER, RowLoss, read_only
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 from cvxfw.threads import blocks, over_ranges
 
@@ -34,13 +35,15 @@ class CompiledDenseRows(DenseRows):
     _arithmetic: type = np.float64
 
     def is_fused(self, columns: int) -> bool:
-        return columns * (1 + (self.dtype.kind == "c")) <= MOST_COLUMNS
+        return kernels_work() and columns * (1 + (self.dtype.kind == "c")) <= MOST_COLUMNS
 
+    @falls_back_on(DenseRows.project)
     def project(self, factor: Array) -> Array:
         if not self.is_fused(factor.shape[1]):
             return super().project(factor)
         return self._pass(factor, RowLoss(OTHER, ONE), NOTHING, NOTHING, True)[0]
 
+    @falls_back_on(DenseRows.sweep)
     def sweep(
         self, factor: Array, loss: RowLoss, z: Array, slope: Array
     ) -> tuple[Array, float, Array]:
@@ -49,6 +52,13 @@ class CompiledDenseRows(DenseRows):
             return super().sweep(factor, loss, z, slope)
         return self._pass(factor, loss, z, slope, bool(len(z)))
 
+    @falls_back_on(DenseRows.times)
+    def times(self, weights: Array, factor: Array) -> Array:
+        if not self.is_fused(factor.shape[1]):
+            return super().times(weights, factor)
+        return self._pass(factor, RowLoss(LINEAR, weights), NOTHING, NOTHING, False)[2]
+
+    @falls_back_on(DenseRows.combine)
     def combine(self, coefficients: Array) -> Array:
         if not self.is_fused(len(coefficients)):
             return super().combine(coefficients)
@@ -65,6 +75,7 @@ class CompiledDenseRows(DenseRows):
 
         return self._product(over_ranges(share, self.count, self._grain), is_complex)
 
+    @falls_back_on(DenseRows.outer_sum)
     def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
         if other is not self:
             return super().outer_sum(weights, other)
@@ -85,6 +96,7 @@ class CompiledDenseRows(DenseRows):
             return gram
         return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[1::2, ::2] - gram[::2, 1::2])
 
+    @falls_back_on(DenseRows.squared_lengths)
     def squared_lengths(self, scales: Array) -> Array:
         from cvxfw.operators.kernels import dense
 
@@ -191,6 +203,11 @@ class SingleRows(CompiledDenseRows):
                 return found
         return self._double.sweep(factor, loss, z, slope)
 
+    def times(self, weights: Array, factor: Array) -> Array:
+        if self.is_fused(factor.shape[1]) and fits_single(found := super().times(weights, factor)):
+            return found
+        return self._double.times(weights, factor)
+
     def combine(self, coefficients: Array) -> Array:
         if self.is_fused(len(coefficients)) and fits_single(found := super().combine(coefficients)):
             return found
@@ -204,13 +221,23 @@ class SingleRows(CompiledDenseRows):
 
 class CompiledSparseRows(SparseRows):
     def is_fused(self, columns: int) -> bool:
-        return True
+        return kernels_work()
 
+    @falls_back_on(SparseRows.sweep)
     def sweep(
         self, factor: Array, loss: RowLoss, z: Array, slope: Array
     ) -> tuple[Array, float, Array]:
         if loss.kind == OTHER:
             return super().sweep(factor, loss, z, slope)
+        return self._pass(factor, loss, z, slope)
+
+    @falls_back_on(SparseRows.times)
+    def times(self, weights: Array, factor: Array) -> Array:
+        return self._pass(factor, RowLoss(LINEAR, weights), NOTHING, NOTHING)[2]
+
+    def _pass(
+        self, factor: Array, loss: RowLoss, z: Array, slope: Array
+    ) -> tuple[Array, float, Array]:
         from cvxfw.operators.kernels import sparse
 
         dtype, data, code = np.result_type(factor, self.dtype), self.data, loss.code
@@ -230,6 +257,6 @@ class CompiledSparseRows(SparseRows):
 def as_rows(data: Rows, numbers: int | None = None) -> DenseRows | SparseRows:
     """`numbers` is the size of the whole, if the data are only a block of it."""
     rows = SparseRows(data) if sp.issparse(data) else DenseRows(data)
-    if (numbers or rows.numbers) < LEAST_NUMBERS:
+    if (numbers or rows.numbers) < LEAST_NUMBERS or not kernels_work():
         return rows
     return CompiledSparseRows(rows.data) if sp.issparse(data) else CompiledDenseRows(data)

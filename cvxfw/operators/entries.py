@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array, counted, dagger, hermitian_part, scatter_add
 from cvxfw.operators import compiled_entries
 from cvxfw.operators.base import Coefficients, Operator
+from cvxfw.operators.fallback import falls_back_on, kernels_work
 from cvxfw.operators.fusion import LINEAR, NOTHING, OTHER, RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton
 from cvxfw.operators.table import Table
@@ -40,9 +41,10 @@ class Entries(Operator[Array]):
         self._box = _span(rows), _span(cols)
         self._shape = self._box[0].stop - self._box[0].start, self._box[1].stop - self._box[1].start
         area, is_plain = prod(self._shape), phases is None and not self._is_diagonal
-        self._is_compiled = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * n * n
-        is_dense = area <= _SMALL_BOX or self.size > _DENSE_BESIDE_NUMPY * area
-        self._is_dense, self._is_single = is_dense and not self._is_compiled, False
+        suits_kernel = is_plain and LEAST_COMPILED <= self.size <= _DENSE_BESIDE_KERNEL * n * n
+        self._is_compiled, self._is_single = suits_kernel and kernels_work(), False
+        #: Whether NumPy multiplies the whole box, where no kernel serves.
+        self._is_dense = area <= _SMALL_BOX or self.size > _DENSE_BESIDE_NUMPY * area
 
     @property
     def in_single(self) -> "Entries":
@@ -57,12 +59,17 @@ class Entries(Operator[Array]):
             return self._real_part(np.einsum("ij,ij->i", left, right.conj()).real[self.rows])
         if left is not right:
             left, right = np.hstack([left, right]), np.hstack([right, left]) / 2
+        return (self._pair_by_kernel if self._is_compiled else self._pair_by_numpy)(left, right)
+
+    def _pair_by_numpy(self, left: Array, right: Array) -> Array:
         if self._is_dense:
             product = left[self._box[0]] @ dagger(right[self._box[1]])
             return self._real_part(product.take(self._in_box))
-        if self._is_compiled:
-            return compiled_entries.pair(self.rows, self.cols, left, right)
         return self._real_part(self._gather(left, right))
+
+    @falls_back_on(_pair_by_numpy)
+    def _pair_by_kernel(self, left: Array, right: Array) -> Array:
+        return compiled_entries.pair(self.rows, self.cols, left, right)
 
     def of_matrix(self, matrix: Array) -> Array:
         return self._real_part(matrix.take(self._flat))
@@ -80,14 +87,20 @@ class Entries(Operator[Array]):
         if self._is_diagonal:
             diagonal = np.bincount(self.rows, self._phased(weights).real, self.n)[:, None]
             return lambda factor: diagonal * factor
+        if self._is_compiled and kernels_work():
+            return partial(self._times_by_kernel, RowLoss(LINEAR, weights))
+        return self._adjoint_by_numpy(weights)
+
+    @falls_back_on(lambda self, loss, factor: self._adjoint_by_numpy(loss.weights)(factor))
+    def _times_by_kernel(self, loss: RowLoss, factor: Array) -> Array:
+        return compiled_entries.sweep(
+            self.rows, self.cols, factor, loss, NOTHING, NOTHING, self._is_single
+        )[1]
+
+    def _adjoint_by_numpy(self, weights: Array) -> Callable[[Array], Array]:
         if self._is_dense:
             block = scatter_add(self._in_box, self._phased(weights), prod(self._shape))
             return partial(self._hermitian_product, block.reshape(self._shape))
-        if self._is_compiled:
-            loss, (rows, cols) = RowLoss(LINEAR, weights), (self.rows, self.cols)
-            return lambda factor: compiled_entries.sweep(
-                rows, cols, factor, loss, NOTHING, NOTHING, self._is_single
-            )[1]
 
         @cache
         def halves() -> tuple[sp.sparray, sp.sparray]:
@@ -109,8 +122,9 @@ class Entries(Operator[Array]):
         return apply
 
     def is_fused(self, columns: int) -> bool:
-        return self._is_compiled
+        return self._is_compiled and kernels_work()
 
+    @falls_back_on(Operator.sweep)
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
     ) -> tuple[Array, float, Array]:
@@ -165,7 +179,7 @@ class Entries(Operator[Array]):
         return Coefficients(chosen, self.rows[chosen], self.cols[chosen], sizes).subset(sizes > 0)
 
     def product_cost(self, columns: int) -> float:
-        if self._is_dense:
+        if self._is_dense and not self.is_fused(columns):
             return 40.0 * self.size + prod(self._shape) * (40.0 + columns)
         return self.size * (
             (40.0 + 6 * columns) if self.is_fused(columns) else (60.0 + 20 * columns)

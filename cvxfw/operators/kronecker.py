@@ -13,6 +13,7 @@ from math import prod
 import numpy as np
 
 from cvxfw.arrays import Array
+from cvxfw.operators.fallback import falls_back_on
 from cvxfw.operators.fusion import OTHER, RowLoss
 from cvxfw.threads import blocks, over_ranges
 
@@ -46,11 +47,10 @@ class Kronecker:
         return result
 
     def adjoint(self, weights: Array) -> Array:
-        rows = np.empty((self._row_count, int(self._tail[1][:, 1].prod())))
+        rows = np.empty((self._row_count, self._coordinates_by_row))
 
         def fill(batch: slice, outcomes: slice) -> None:
-            own = _apply_adjoint(self._merged, weights[outcomes])
-            rows[batch] = own.reshape(rows.shape[1], -1).T
+            rows[batch] = self._contracted(weights[outcomes])
 
         self._in_batches(fill)
         return self._from_rows(rows)
@@ -60,6 +60,18 @@ class Kronecker:
         """The multiply-adds that a `sweep` is worth."""
         return 60.0 * self.size
 
+    def _sweep_by_numpy(self, coordinates: Array, loss: RowLoss) -> tuple[float, Array]:
+        values: dict[int, float] = {}
+
+        def slopes(rows: slice, raw: Array) -> Array:
+            own, slope = loss.within(rows), np.empty(len(raw))
+            values[rows.start] = own.evaluate(raw, raw, slope)
+            return np.asarray(own.scales * slope)
+
+        gradient = self.mapped(slopes, coordinates)
+        return sum(values[first] for first in sorted(values)), gradient
+
+    @falls_back_on(_sweep_by_numpy)
     def sweep(self, coordinates: Array, loss: RowLoss) -> tuple[float, Array]:
         """The loss's value at the outcomes, and its gradient in the coordinates."""
         if loss.kind == OTHER:
@@ -79,6 +91,17 @@ class Kronecker:
         value = sum(over_ranges(share, len(rows), _LEAST_SHARE // outcomes))
         return value, self._from_rows(rows)
 
+    def _mapped_by_numpy(self, function: Callable[..., Array], *coordinates: Array) -> Array:
+        arguments = list(map(self._rows, coordinates))
+
+        def fill(batch: slice, outcomes: slice) -> None:
+            values = (_apply(self._merged, rows[batch].T) for rows in arguments)
+            arguments[0][batch] = self._contracted(function(outcomes, *values))
+
+        self._in_batches(fill)
+        return self._from_rows(arguments[0])
+
+    @falls_back_on(_mapped_by_numpy)
     def mapped(self, function: Callable[..., Array], *coordinates: Array) -> Array:
         """Kᵀ function(K c, …), for a function that works entry by entry.
 
@@ -100,16 +123,9 @@ class Kronecker:
         self._in_batches(fill)
         return self._from_rows(arguments[0])
 
-    def _sweep_by_numpy(self, coordinates: Array, loss: RowLoss) -> tuple[float, Array]:
-        values: dict[int, float] = {}
-
-        def slopes(rows: slice, raw: Array) -> Array:
-            own, slope = loss.within(rows), np.empty(len(raw))
-            values[rows.start] = own.evaluate(raw, raw, slope)
-            return np.asarray(own.scales * slope)
-
-        gradient = self.mapped(slopes, coordinates)
-        return sum(values[first] for first in sorted(values)), gradient
+    def _contracted(self, weights: Array) -> Array:
+        """The adjoint of the last factors, from the outcomes of some rows back to those rows."""
+        return _apply_adjoint(self._merged, weights).reshape(self._coordinates_by_row, -1).T
 
     def _rows(self, coordinates: Array) -> Array:
         """A new array, in which the leading factors have been applied."""
@@ -178,6 +194,10 @@ class Kronecker:
     @cached_property
     def _outcomes_by_row(self) -> int:
         return int(self._tail[1][:, 0].prod())
+
+    @cached_property
+    def _coordinates_by_row(self) -> int:
+        return int(self._tail[1][:, 1].prod())
 
     @cached_property
     def _room_by_row(self) -> int:

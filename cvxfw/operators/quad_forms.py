@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxfw.arrays import Array, fits_densely, hermitian_part, pack, unpack
 from cvxfw.operators.base import Coefficients, Operator, Pair
 from cvxfw.operators.compiled_rows import CompiledDenseRows, SingleRows, as_rows
-from cvxfw.operators.fusion import LINEAR, NOTHING, RowLoss, Summand, only_loss
+from cvxfw.operators.fusion import RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
 from cvxfw.operators.rows import DenseRows, Rows, SparseRows
 from cvxfw.operators.table import Table, added
@@ -65,12 +65,7 @@ class QuadForms(Operator[Array]):
         return self._rows.sweep(factor, loss, z, slope)
 
     def times(self, weights: Array) -> Callable[[Array], Array]:
-        plain, loss = super().times(weights), RowLoss(LINEAR, weights)
-        return lambda factor: (
-            self._rows.sweep(factor, loss, NOTHING, NOTHING)[2]
-            if self.is_fused(factor.shape[1])
-            else plain(factor)
-        )
+        return lambda factor: self._rows.times(weights, factor)
 
     def matrix(self, weights: Array) -> Array:
         return hermitian_part(self._rows.outer_sum(weights, self._rows))

@@ -73,7 +73,7 @@ class RemoteForms(Operator[Array]):
     def sweep(
         self, factor: Array, terms: Sequence[Summand], scales: Array, z: Array, slope: Array
     ) -> tuple[Array, float, Array]:
-        if (loss := only_loss(terms, scales)) is None:
+        if not self._is_quadratic or (loss := only_loss(terms, scales)) is None:
             return super().sweep(factor, terms, scales, z, slope)
         values, products, measured, slopes = zip(
             *self._run(_sweep, loss.within, factor), strict=True

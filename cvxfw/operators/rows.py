@@ -35,6 +35,10 @@ class Products(ABC):
     def combine(self, coefficients: Array) -> Array:
         """The columns Σ_k coefficients[j, k] a_k."""
 
+    def times(self, weights: Array, factor: Array) -> Array:
+        """Σ_k weights[k] a_k a_kᴴ Y."""
+        return self.combine(self.project(factor) * weights)
+
     def is_fused(self, columns: int) -> bool:
         """Whether `sweep` reads the rows only once."""
         return False
@@ -44,7 +48,8 @@ class Products(ABC):
     ) -> tuple[Array, float, Array]:
         """The projections, the loss's value at the forms a_kᴴ X a_k, and its gradient times Y."""
         projections = self.project(factor)
-        value = loss.evaluate(np.einsum("jk,jk->k", projections, projections.conj()).real, z, slope)
+        forms = np.einsum("jk,jk->k", projections, projections.conj()).real
+        value = loss.evaluate(forms, z if len(z) else forms, slope)
         return projections, value, self.combine(projections * (loss.scales * slope))
 
 

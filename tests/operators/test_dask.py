@@ -127,3 +127,19 @@ def test_the_workers_use_the_kernels_in_both_precisions(client, is_complex):
     for in_single, least, most in [(False, 0, 1e-13), (True, 1e-9, 2e-6)]:
         found = Point.at(objective, factor, in_single=in_single).residual
         assert least <= np.abs(found - expected).max() / np.abs(expected).max() < most
+
+
+def test_bilinear_beside_quadratic_forms():
+    """Each has a loss of its own, but only the quadratic ones can take it into their pass."""
+    import dask.array as da
+
+    left, right = np.random.default_rng(0).standard_normal((2, 300, 30))
+
+    def fit(A, B):
+        X = cp.Variable((30, 30), PSD=True)
+        loss = cp.sum(cp.huber(cvxfw.quad_forms(A, X, B) - left[:, 0] * right[:, 0]))
+        loss += cp.sum_squares(cvxfw.quad_forms(A, X) - left[:, 0] ** 2)
+        return solve(cp.Problem(cp.Minimize(loss), [cp.trace(X) == 0.8])).value
+
+    chunked = [da.from_array(rows, (150, 30)) for rows in (left, right)]
+    assert fit(*chunked) == pytest.approx(fit(left, right), rel=2e-6)
