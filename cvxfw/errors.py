@@ -9,3 +9,7 @@ class UnsupportedProblemError(SolverError):
 
 class NotSmoothError(UnsupportedProblemError):
     """`compile` met a kink, which has no gradient. The message names the subexpression."""
+
+
+class NotFiniteError(ValueError):
+    """The data hold NaN or infinity. A conic solver may take some of those, such as a bound."""

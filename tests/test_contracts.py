@@ -3,11 +3,7 @@
 import contextlib
 import importlib.metadata
 import io
-import os
 import re
-import subprocess
-import sys
-import textwrap
 import warnings
 
 import autograd.numpy as anp
@@ -18,6 +14,7 @@ import scipy.sparse as sp
 
 import cvxfw
 from cvxfw.pipeline.run import Run
+from tests.child import in_child
 from tests.helpers import solve_quietly
 
 METHOD = "spectral_afw"
@@ -36,28 +33,6 @@ def _agrees_with_clarabel(objective, constraints):
 
 def _complex(rng, *shape):
     return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
-
-
-def _in_child(code, threads=2):
-    """Thread settings and memory limits belong to a process, so these cases get their own."""
-    prelude = """
-        import threading, cvxpy as cp, cvxfw, threadpoolctl
-        def blas():
-            return max(i["num_threads"] for i in threadpoolctl.threadpool_info())
-        def solve(callback=None):
-            X = cp.Variable((4, 4), PSD=True)
-            problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 1)), [cp.trace(X) == 1])
-            problem.solve(method="spectral_afw", callback=callback)
-    """
-    count = str(threads)
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(prelude) + textwrap.dedent(code)],
-        env=os.environ | {"OMP_NUM_THREADS": count, "OPENBLAS_NUM_THREADS": count},
-        capture_output=True,
-        text=True,
-        timeout=60,
-    )
-    assert done.returncode == 0, done.stderr.strip().splitlines()[-1]
 
 
 def test_first_power_under_a_loss():
@@ -167,8 +142,9 @@ def test_nan_in_a_dense_partner_of_sparse_rows():
 
 def test_xarray_rows_need_no_dask():
     """An xarray.DataArray has __dask_graph__ even in memory, and it then returns None."""
-    _in_child(
+    in_child(
         """
+        import cvxfw
         import sys, numpy as np
         sys.modules["dask"] = None
         class Labelled:
@@ -196,7 +172,7 @@ def test_value_of_dask_rows_with_sparse_blocks():
 
 def test_overlapping_solves_restore_blas():
     """The last solve to end runs in another thread than the first to begin."""
-    _in_child("""
+    in_child("""
         before, began, may_end = blas(), threading.Event(), threading.Event()
         other = threading.Thread(target=solve, args=[lambda _: [began.set(), may_end.wait()]])
         solve(lambda _: began.is_set() or [other.start(), began.wait()])
@@ -207,8 +183,9 @@ def test_overlapping_solves_restore_blas():
 
 def test_threads_leave_the_warning_filters_alone():
     """warnings.catch_warnings is not safe among threads."""
-    _in_child(
+    in_child(
         """
+        import cvxfw
         import warnings, autograd.numpy as anp
         before, began, may_end = list(warnings.filters), threading.Event(), threading.Event()
         def second(X):
@@ -249,8 +226,9 @@ def test_the_clock_is_read_in_every_phase(allowed, has_constraints, monkeypatch)
 
 def test_large_bounds_are_refused_before_allocating():
     """bounds on a huge variable must give the size refusal, as nonneg does, not MemoryError."""
-    _in_child(
+    in_child(
         """
+        import cvxfw
         import resource
         resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
         X = cp.Variable((100_000, 100_000), PSD=True, bounds=[0, 1])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
@@ -15,7 +16,9 @@ from cvxpy.error import ParameterError
 from cvxfw.arrays import Array, Matrix
 from cvxfw.atoms.measurement import Measurement
 from cvxfw.compiler.evaluation import applied_exactly, dense, floating
+from cvxfw.compiler.limits import check_constant
 from cvxfw.compiler.naming import describe
+from cvxfw.errors import NotFiniteError
 
 T = TypeVar("T")
 
@@ -144,7 +147,9 @@ def collapsed(array: Array) -> Array:
 
 
 def not_finite(subject: str) -> ValueError:
-    return ValueError(f"{subject} contains NaN or infinite values. Remove or replace those data.")
+    return NotFiniteError(
+        f"{subject} contains NaN or infinite values. Remove or replace those data."
+    )
 
 
 def parameter_value(parameter: cp.Parameter) -> Matrix:
@@ -165,7 +170,22 @@ def constant_value(expression: cp.Expression) -> Any:
     values = (
         constant_value(arg) if arg.is_constant() else np.ones(arg.shape) for arg in expression.args
     )
-    return applied_exactly(expression, list(map(floating, values)))
+    arguments = list(map(floating, values))
+    if (repeated := _repeated_factor(expression, arguments)) is not None:
+        return np.broadcast_to(repeated, expression.shape)
+    if type(expression) not in (Promote, cp.broadcast_to) and not any(map(sp.issparse, arguments)):
+        check_constant(expression)
+    return applied_exactly(expression, arguments)
+
+
+def _repeated_factor(expression: cp.Expression, factors: list[Any]) -> Array | None:
+    """CVXPY broadcasts a row or a column by a product with ones, which need not be carried out."""
+    if type(expression) is not MulExpression or any(map(sp.issparse, factors)):
+        return None
+    left, right = factors
+    if (left.ndim, right.ndim) != (2, 2) or len(right) != 1:
+        return None
+    return right.copy() if (left == 1).all() else left.copy() if (right == 1).all() else None
 
 
 def _are_current(dependencies: _Dependencies) -> bool:

@@ -12,18 +12,16 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 
 from cvxfw.arrays import Array
+from cvxfw.compiler.cvxpy_versions import CONVOLUTIONS, selected_positions
 from cvxfw.compiler.rounding import magnitudes, multiplied, without_rounding
 
 _SUMS = (AddExpression, Sum, Trace, cp.cumsum)
-_PRODUCTS = (MulExpression, cp.conv, cp.convolve)
+_PRODUCTS = (MulExpression, *CONVOLUTIONS)
 
 
 def written_key(node: special_index, chosen: Array | None = None) -> tuple[Array, ...]:
-    """The key as it was written, for all entries of the node or for some flat positions.
-
-    `node.key` is the user's own list or array, which may have changed since.
-    """
-    flat = node._select_mat if chosen is None else np.take(node._select_mat, chosen)
+    """The key as it was written, for all entries of the node or for some flat positions."""
+    flat = selected_positions(node) if chosen is None else np.take(selected_positions(node), chosen)
     return np.unravel_index(flat, node.args[0].shape or (1,), order="F")
 
 

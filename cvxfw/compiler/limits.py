@@ -13,6 +13,8 @@ MOST_DEPTH = 200
 _BYTES_A_NUMBER, _BYTES_A_ROW, _BYTES_A_MULTIPLIER, _BYTES_A_PLAIN = 80, 32, 400, 1500
 #: The search for coefficients that cancel takes this for each entry that a product reads.
 _BYTES_A_PRUNED = 100
+#: So many numbers need no look at the memory, which takes longer than a small product.
+_ALWAYS_FITS = 2**20
 
 
 def check_rows(count: int, expression: cp.Expression) -> None:
@@ -28,6 +30,13 @@ def check_size(count: float, expression: cp.Expression, bytes_each: int = _BYTES
             "cvxfw.entries, cvxfw.quad_forms or cvxfw.product_measurement, which never build one, "
             "and declare the variable with PSD=True."
         )
+
+
+def check_constant(expression: cp.Expression) -> None:
+    """For a dense constant that is computed from others. Data are limited by memory alone."""
+    if expression.size > _ALWAYS_FITS:
+        subject = f"{expression.size:,} entries of the constant {describe(expression)}"
+        _check_bytes({subject: 8 * expression.size})
 
 
 def check_memory(smooth: int, multipliers: int, plain: int) -> None:
@@ -69,7 +78,7 @@ def check_depth(roots: list[cp.Expression]) -> None:
         if any(isinstance(node, cp.Problem) for node in layer):
             raise UnsupportedProblemError(
                 "spectral_afw cannot take partial_optimize: it hides a further problem. Put its "
-                "objective and constraints into this problem, or call solve() without method=."
+                "objective and constraints into this problem, or use another solver."
             )
         layer = list({id(arg): arg for node in layer for arg in node.args}.values())
         if not layer:

@@ -239,7 +239,7 @@ def _sorted(
     if obstacles:
         raise UnsupportedProblemError(
             f"spectral_afw refuses this problem:{_listed(obstacles)}\n"
-            "Mend that, or call solve() without method=."
+            "Mend that, or use another solver."
         )
     return source, atoms
 

@@ -1,6 +1,7 @@
 """Arithmetic on flat C-order positions, for shapes of any number of axes, zero included."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -48,6 +49,18 @@ def broadcast_index(flat: Array, shape: Shape, source: Shape) -> Array:
     coordinates = unravel(flat, shape)[len(shape) - len(source) :]
     kept = [c if length > 1 else 0 * c for c, length in zip(coordinates, source, strict=True)]
     return ravel(kept, source, len(flat))
+
+
+def sliced_index(flat: Array, shape: Shape, key: Any) -> Array:
+    """Where the entries of `array[key]` come from, for a key of slices and integers."""
+    parts = key if isinstance(key, tuple) else (key,)
+    ranges = [range(length) for length in shape]
+    for axis, part in enumerate(parts):
+        whole = ranges[axis]
+        ranges[axis] = whole[part] if isinstance(part, slice) else whole[whole[part] :][:1]
+    coordinates = unravel(flat.astype(np.int64, copy=False), tuple(map(len, ranges)))
+    moved = [own.start + own.step * c for own, c in zip(ranges, coordinates, strict=True)]
+    return ravel(moved, shape, len(flat))
 
 
 def reduced_axes(node: cp.Expression) -> tuple[int, ...]:

@@ -26,6 +26,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxfw.compiler.affine.indexing import reduced_axes
 from cvxfw.compiler.affine.ratios import Ratios
+from cvxfw.compiler.cvxpy_versions import selected_positions
 from cvxfw.compiler.evaluation import written_key
 
 SHORTEST_LOOP, _MOST_NUMBERS = 16, 30_000_000
@@ -113,7 +114,7 @@ def _form(node: cp.Expression) -> Hashable:
     if not isinstance(node, Atom):
         return id(node)
     if kind is special_index:
-        return id(kind), node.shape, node._select_mat.tobytes(), _form(node.args[0])
+        return id(kind), node.shape, selected_positions(node).tobytes(), _form(node.args[0])
     data = None if kind in _ENTRYWISE or _position(node) else _hashable(node.get_data())
     return id(kind), node.shape, data, tuple(map(_form, node.args))
 

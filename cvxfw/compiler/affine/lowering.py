@@ -46,7 +46,7 @@ def _assembled(form: Form, layout: Layout, is_canonical: bool = False) -> Combin
     for node, _ in form.leaves:
         raise UnsupportedProblemError(
             f"spectral_afw has no rule for {describe(node)} in the place of an affine expression. "
-            "Write it with other atoms, or call solve() without method=."
+            "Write it with other atoms, or use another solver."
         )
     entries = {key: list(own) for key, own in form.entries.items() if key in layout.placements}
     placed: list[Selection] = []

@@ -21,10 +21,17 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 from cvxfw.arrays import Array
 from cvxfw.atoms.measurement import Measurement
-from cvxfw.compiler.affine.indexing import broadcast_index, ravel, reduced_axes, unravel
+from cvxfw.compiler.affine.indexing import (
+    broadcast_index,
+    ravel,
+    reduced_axes,
+    sliced_index,
+    unravel,
+)
 from cvxfw.compiler.affine.matmul import expand_matmul
 from cvxfw.compiler.affine.selection import Selection, entrywise
 from cvxfw.compiler.constants import Constants, not_finite
+from cvxfw.compiler.cvxpy_versions import CONVOLUTIONS
 from cvxfw.compiler.evaluation import written_key
 from cvxfw.compiler.limits import check_size
 from cvxfw.compiler.naming import describe
@@ -70,10 +77,7 @@ def _matmul(node: cp.Expression, selection: Selection, constants: Constants) -> 
 
 def _index(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
     arg, key = node.args[0], node.get_data()[1]
-    # Indexing broadcast views of the coordinates builds nothing of the argument's size.
-    grids = (np.broadcast_to(grid, arg.shape)[key] for grid in np.indices(arg.shape, sparse=True))
-    picked = [np.asarray(grid).flat[selection.index] for grid in grids]
-    yield arg, selection.at(ravel(picked, arg.shape, selection.size))
+    yield arg, selection.at(sliced_index(selection.index, arg.shape, key))
 
 
 def _special_index(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
@@ -166,9 +170,12 @@ def _diagonal_vector(node: cp.Expression, selection: Selection, _: Constants) ->
 
 def _upper_triangle(node: cp.Expression, selection: Selection, _: Constants) -> Pulled:
     n = node.args[0].shape[-1]
-    rows, cols = np.triu_indices(n, 1)
-    batch, position = np.divmod(selection.index, len(rows))
-    yield node.args[0], selection.at((batch * n + rows[position]) * n + cols[position])
+    # Row i holds n - 1 - i entries, and begins at the position starts[i].
+    starts = np.concatenate([[0], np.cumsum(np.arange(n - 1, 0, -1))])
+    batch, position = np.divmod(selection.index, starts[-1])
+    rows = np.searchsorted(starts, position, side="right") - 1
+    cols = position - starts[rows] + rows + 1
+    yield node.args[0], selection.at((batch * n + rows) * n + cols)
 
 
 def _kron(node: cp.Expression, selection: Selection, constants: Constants) -> Pulled:
@@ -224,8 +231,7 @@ AFFINE_RULES: dict[type, AffineRule] = {
     Sum: _sum,
     Trace: _trace,
     cp.cumsum: _cumsum,
-    cp.conv: _convolve,
-    cp.convolve: _convolve,
+    **dict.fromkeys(CONVOLUTIONS, _convolve),
 }
 
 

@@ -261,6 +261,7 @@ class _Arranger:
     def _is_hermitian(self, expression: cp.Expression) -> bool:
         rng, values = private_rng(), {}
         for variable in expression.variables():
+            check_size(variable.size, expression)
             value = np.asarray(gaussian(rng, variable.shape, variable.is_complex()))
             sign = -1.0 if variable.id in self._skews else self.spots.symmetries.get(variable.id)
             values[variable.id] = value + sign * value.conj().mT if sign else value

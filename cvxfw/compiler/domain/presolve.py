@@ -17,6 +17,7 @@ from cvxfw.compiler.affine.forms import Form
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.cvxpy_versions import CONVOLUTIONS
 from cvxfw.compiler.domain.psd_statements import evaluate
 from cvxfw.compiler.evaluation import applied, dense
 from cvxfw.compiler.rounding import PROBES, scrambled
@@ -27,7 +28,7 @@ _LARGEST_EVALUATED = 10_000_000
 #: A computed matrix, such as an inverse, is symmetric only to its condition number times the
 #: rounding error. Conic solvers overlook this share too.
 _ASYMMETRY = 1e-8
-_WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, cp.conv, cp.convolve)
+_WITH_FACTORS = (MulExpression, cp.multiply, DivExpression, cp.kron, *CONVOLUTIONS)
 
 
 def void_rows(

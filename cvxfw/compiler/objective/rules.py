@@ -24,13 +24,12 @@ from cvxfw.compiler.affine.indexing import reduced_axes, reduction_index
 from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.cvxpy_versions import HUBER
 from cvxfw.model import closed_forms, functions, losses, spectral
 from cvxfw.model.closed_forms import ClosedForm
 from cvxfw.model.losses import Loss
 
 POWERS, NORMS, MEANS = (Power, PowerApprox), (Pnorm, PnormApprox), (GeoMean, GeoMeanApprox)
-#: `cp.huber` is this class up to CVXPY 1.9, and a function that returns it from 1.10 on.
-HUBER = type(cp.huber(0))
 
 
 class Domain(Enum):

@@ -10,8 +10,8 @@ from cvxfw.compiler.affine.builder import nuclear_argument
 from cvxfw.compiler.affine.ratios import Ratios
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.cvxpy_versions import HUBER
 from cvxfw.compiler.objective.rules import (
-    HUBER,
     KINKED_RULES,
     NORMS,
     POWERS,

@@ -12,7 +12,6 @@ from cvxpy.constraints import (
     ExpCone,
     Inequality,
     NonNeg,
-    NonPos,
     PowCone3D,
     Zero,
 )
@@ -21,6 +20,7 @@ from cvxfw.compiler.affine.builder import leaves, nuclear_argument
 from cvxfw.compiler.affine.loops import with_args
 from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.constants import Constants
+from cvxfw.compiler.cvxpy_versions import NONPOSITIVE
 from cvxfw.compiler.domain.attributes import add_attributes, attribute_obstacles
 from cvxfw.compiler.domain.psd_statements import Statement
 from cvxfw.compiler.domain.statements import Limits, Relation, Statements
@@ -109,7 +109,7 @@ class _Sorter:
             self._rewriter.pending += three_dimensional_cone(constraint, copy, self._constants)
         elif kind is Inequality and (entries := _entrywise_bound(*constraint.args)) is not None:
             self._at_most(entries, owner)
-        elif kind in (Inequality, NonPos, NonNeg):
+        elif kind in (Inequality, NonNeg, *NONPOSITIVE):
             self._at_most(-constraint.expr if kind is NonNeg else constraint.expr, owner)
         else:
             self._rewriter.obstacles.append(
