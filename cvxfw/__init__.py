@@ -9,6 +9,7 @@ from cvxfw.api.explaining import explain
 from cvxfw.api.keywords import Options
 from cvxfw.api.minimize import minimize
 from cvxfw.api.result import Result
+from cvxfw.api.routing import preferred, register_solver
 from cvxfw.atoms.entries import entries
 from cvxfw.atoms.pauli_expectations import pauli_expectations
 from cvxfw.atoms.product_measurement import product_measurement
@@ -28,8 +29,10 @@ __all__ = [
     "explain",
     "minimize",
     "pauli_expectations",
+    "preferred",
     "product_measurement",
     "quad_forms",
+    "register_solver",
 ]
 
 _cp.Problem.register_solve(_method.METHOD_NAME, _method.solve)

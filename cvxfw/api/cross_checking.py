@@ -16,6 +16,7 @@ from cvxfw.api import method
 from cvxfw.api.keywords import Options
 from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
+from cvxfw.api.routing import unrouted
 from cvxfw.arrays import Array, norm
 from cvxfw.compiler.conic_size import conic_bytes
 from cvxfw.compiler.program import Compiler, Program
@@ -119,7 +120,7 @@ def cross_check(
     method.solve(problem, **({"warm_start": False} | options))
     duration, result = time.perf_counter() - began, problem.solver_stats.extra_stats
     ours = _flat_values(problem, program)
-    with _values_restored(problem):
+    with _values_restored(problem), unrouted():
         status, value, reference_time = _solve_copy(problem, name)
         theirs = None if status == cp.SOLVER_ERROR else _flat_values(problem, program)
         gap = np.nan if theirs is None else _reference_gap(program, result, value)

@@ -15,7 +15,7 @@ from cvxfw.records import LiveRecord
 ALGORITHMS = get_args(Algorithm)
 _BLOCK_ALGORITHMS = ("block", "spectral")
 _NO_RANK = " No rank is needed: the solver finds it, and reports it as Result.rank."
-_MODES = ("gp", "qcp", "nlp", "requires_grad")
+MODES = ("gp", "qcp", "nlp", "requires_grad")
 _NEUTRAL = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
 
 
@@ -98,12 +98,10 @@ def parse_options(given: Mapping[str, Any]) -> CheckedOptions:
 
 def _without_neutral(given: Mapping[str, Any]) -> dict[str, Any]:
     """Wrappers forward CVXPY's own keywords. Those that would change the problem must be off."""
-    for name in _MODES:
+    for name in MODES:
         if given.get(name):
-            raise ValueError(
-                f"spectral_afw cannot solve with {name}=True. Call solve() without method=."
-            )
-    return {name: value for name, value in given.items() if name not in (*_MODES, *_NEUTRAL)}
+            raise ValueError(f"spectral_afw cannot solve with {name}=True. Choose another solver.")
+    return {name: value for name, value in given.items() if name not in (*MODES, *_NEUTRAL)}
 
 
 def _require(holds: object, name: str, value: object, expected: str) -> None:
