@@ -10,6 +10,7 @@ from functools import partial
 from itertools import product
 
 from benchmarks import composite, engines, instances, studies
+from benchmarks.diffraction import diffraction
 from benchmarks.max_cut import max_cut
 from benchmarks.measure import table, two_digits
 from benchmarks.peers import PEERS, SCIPY
@@ -132,6 +133,7 @@ PARTS: dict[str, Callable[[], str]] = {
     ),
     "completion-million": completion_million,
     "completion": completion,
+    "diffraction": diffraction,
     "medium": engines.medium,
     "sdplib": studies.sdplib,
     "max-cut": max_cut,

@@ -14,7 +14,7 @@ from cvxfw.api.session import Session
 from cvxfw.api.start import checked_start
 from cvxfw.api.write_back import store
 from cvxfw.arrays import DENSE_BYTES, Array
-from cvxfw.compiler.duals import dual_values
+from cvxfw.compiler.duals import dual_values, is_dear
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain
@@ -35,6 +35,9 @@ from cvxfw.warning import warn
 METHOD_NAME = "spectral_afw"
 #: Up to this order, interior-point steps take well under a second.
 _SMALL_ORDER = 30
+_NO_DUAL = (
+    "The PSD dual stays None, since it takes two products with the LinearOperator for each row."
+)
 
 
 @dataclass
@@ -79,10 +82,14 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     duals: dict[int, Array | float | None] = {}
     memory.primal = memory.multipliers = None
     factors: dict[cp.Variable, Array] = {}
+    lacks_dual = False
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         values = variable_values(program, solution.primal, problem.variables())
         if np.isfinite(verdict.lowest):
             duals = dual_values(program, verdict.slope, verdict.lowest, problem)
+            lacks_dual = any(dual is None for dual in duals.values())
+            if lacks_dual and is_dear(program, verdict.slope):
+                solution, lacks_dual = replace(solution, remark=_NO_DUAL), False
         factors = variable_factors(program.cone, factor, values, problem.variables())
         is_one = program.cone.matrix is not None or len(factors) == 1
         first = next(iter(factors.values()), factor)
@@ -101,7 +108,7 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     audited = memory.auditor.audited(problem, result, options, time.perf_counter() - began)
     if audited is not result:
         store(problem, audited, values, duals, compilation_time, session.run.elapsed())
-    if any(value is None for value in [*values.values(), *duals.values()]):
+    if lacks_dual or any(value is None for value in values.values()):
         warn(
             f"A dense matrix of this size takes more than {DENSE_BYTES / 1e9:g} GB, so X.value and "
             "the PSD dual stay None. Use Result.factor: problem.solver_stats.extra_stats.factor "

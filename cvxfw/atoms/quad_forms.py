@@ -8,7 +8,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxfw.arrays import Array, Matrix
+from cvxfw.atoms.linear_operators import checked_operator
 from cvxfw.atoms.measurement import MeasurementData, as_matrix, check_order, measure
+from cvxfw.operators.operator_rows import OperatorRows, is_matrix_free
 from cvxfw.operators.remote import is_remote
 from cvxfw.operators.rows import Rows
 from cvxfw.threads import blocks
@@ -25,13 +27,27 @@ class QuadFormsData(MeasurementData):
     def count(self) -> int:
         return int(self.left.shape[0])
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return is_matrix_free(self.left) or is_matrix_free(self.right)
+
+    def as_operators(self) -> tuple[OperatorRows, OperatorRows]:
+        left = OperatorRows(self.left)
+        return left, left if self.right is None else OperatorRows(self.right)
+
     def apply(self, matrix: Array) -> Array:
+        if self.is_matrix_free:
+            left, right = self.as_operators()
+            return left.forms(matrix, right)
         length = max(2**22 // max(matrix.shape), 1)
         pairs = (self._dense_rows(block) for block in blocks(0, self.count, length))
         return np.concatenate([((a.conj() @ matrix) * b).sum(axis=1) for a, b in pairs])
 
     def coefficients(self) -> Matrix:
-        left, right = self._dense_rows(slice(None))
+        if self.is_matrix_free:
+            left, right = (rows.dense(slice(None)) for rows in self.as_operators())
+        else:
+            left, right = self._dense_rows(slice(None))
         return (right[:, :, None] * left.conj()[:, None, :]).reshape(self.count, -1)
 
     def _dense_rows(self, block: slice) -> list[Array]:
@@ -46,8 +62,10 @@ def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> 
 
     Parameters
     ----------
-    A : array, sparse matrix, memory map or Dask array, shape (m, n)
-        Held by reference, never copied. Row `i` is the vector `a_i`, which is conjugated.
+    A : array, sparse matrix, memory map, Dask array or LinearOperator, shape (m, n)
+        Held by reference, never copied. Row `i` is the vector `a_i`, which is conjugated, so that
+        `X = x xᴴ` gives `abs(A @ x.conj())**2`. A `scipy.sparse.linalg.LinearOperator` needs
+        `matvec` and `rmatvec`, which are checked against each other once.
     X : cvxpy.Expression of shape (n, k)
         The matrix that is measured.
     B : like `A`, shape (m, k), optional
@@ -68,6 +86,8 @@ def quad_forms(A: Rows, X: cp.Expression | ArrayLike, B: Rows | None = None) -> 
             f"quad_forms needs one row for each measurement, as long as the sides of X, "
             f"but {shapes} and X {matrix.shape}."
         )
+    if any(map(is_remote, (left, right))) and any(map(is_matrix_free, (left, right))):
+        raise TypeError("quad_forms cannot pair a Dask array with a LinearOperator.")
     has_complex = matrix.is_complex() or "c" in (left.dtype.kind, partner.dtype.kind)
     return measure(QuadFormsData(left, right), matrix, B is not None and has_complex)
 
@@ -78,6 +98,8 @@ def _as_rows(name: str, data: Rows) -> Rows:
             f"quad_forms takes {name} as an array. For a Parameter or another expression, "
             "write cp.sum(cp.multiply(cp.conj(A) @ X, B), axis=1), which is as fast."
         )
+    if hasattr(data, "matvec"):
+        return checked_operator(name, data)
     if sp.issparse(data):
         data = sp.csr_array(data)
     elif not is_remote(data):

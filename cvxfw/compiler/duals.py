@@ -16,6 +16,8 @@ from cvxfw.compiler.domain.ties import entry_matrix
 from cvxfw.compiler.program import Program
 
 Duals = dict[int, Array | float | None]
+#: Beyond this order, the 2n products for the dual matrix would take many times as long as a solve.
+_LARGEST_BY_PRODUCTS = 2048
 
 
 def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Problem) -> Duals:
@@ -29,7 +31,8 @@ def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Probl
     for constraint in problem.constraints:
         if isinstance(constraint, cp.constraints.PSD):
             shape, is_complex = constraint.shape, constraint.args[0].is_complex()
-            fits = fits_densely(shape, is_complex)
+            is_ours = binding is not None and constraint is binding.statement.owner
+            fits = fits_densely(shape, is_complex) and not (is_ours and is_dear(program, slope))
             duals[constraint.id] = (
                 np.zeros(shape, complex if is_complex else float) if fits else None
             )
@@ -46,6 +49,13 @@ def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Probl
     duals |= _definition_duals(program, slope, multipliers)
     duals |= _symmetry_duals(program, slope, multipliers) | _limit_duals(program, slope)
     return duals | {constraint.id: dual for constraint, dual in constraints.duals(multipliers)}
+
+
+def is_dear(program: Program, slope: Array) -> bool:
+    """Whether the dual matrix would take thousands of products with a `LinearOperator`."""
+    model = program.model
+    is_large = model.n > _LARGEST_BY_PRODUCTS
+    return is_large and model.operator.is_matrix_free and bool(slope.any())
 
 
 def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:

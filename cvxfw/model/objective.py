@@ -13,6 +13,8 @@ from cvxfw.operators.base import Operator
 _MOST_DOUBLINGS = 100
 #: A product of this many multiply-adds outweighs the work on a small factor.
 _DEAR = 1e6
+#: So many columns cost little more than one, if they share a pass over stored data.
+_BLOCK_WIDTH = 8
 
 
 class Objective:
@@ -95,6 +97,11 @@ class Objective:
         """Whether a dear operator costs the same at every rank, so that columns are free."""
         cost = self.operator.product_cost
         return cost(1) > _DEAR and cost(self.n) < 1.5 * cost(1)
+
+    @property
+    def block_width(self) -> int:
+        """The columns to search or to add at once. Without stored data, each has its full cost."""
+        return 1 if self.operator.is_matrix_free and not self.has_free_columns else _BLOCK_WIDTH
 
     @property
     def center(self) -> Array:

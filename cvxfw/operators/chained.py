@@ -121,7 +121,7 @@ class Measured:
         return sp.kron(flat.real, [[1.0, 0]], "csr") + sp.kron(flat.imag, [[0, 1.0]], "csr")
 
     def matrix_size(self) -> float:
-        return float(self.size) * self.operator.n**2
+        return np.inf if self.operator.is_matrix_free else float(self.size) * self.operator.n**2
 
     def cost(self) -> float:
         return self.operator.matrix_cost()

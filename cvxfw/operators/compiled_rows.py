@@ -10,7 +10,8 @@ from cvxfw.arrays import Array, aligned_zeros, fits_single
 from cvxfw.memory import usable_bytes
 from cvxfw.operators.fallback import falls_back_on, kernels_work
 from cvxfw.operators.fusion import LINEAR, NOTHING, ONE, OTHER, RowLoss, read_only
-from cvxfw.operators.rows import DenseRows, Rows, SparseRows
+from cvxfw.operators.operator_rows import OperatorRows, is_matrix_free
+from cvxfw.operators.rows import DenseRows, Products, Rows, SparseRows
 from cvxfw.threads import blocks, over_ranges
 
 #: Importing Numba and loading a kernel takes about half a second in each process. From this many
@@ -76,7 +77,7 @@ class CompiledDenseRows(DenseRows):
         return self._product(over_ranges(share, self.count, self._grain), is_complex)
 
     @falls_back_on(DenseRows.outer_sum)
-    def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
+    def outer_sum(self, weights: Array, other: Products) -> Array:
         if other is not self:
             return super().outer_sum(weights, other)
         from cvxfw.operators.kernels import dense
@@ -213,7 +214,7 @@ class SingleRows(CompiledDenseRows):
             return found
         return self._double.combine(coefficients)
 
-    def outer_sum(self, weights: Array, other: DenseRows | SparseRows) -> Array:
+    def outer_sum(self, weights: Array, other: Products) -> Array:
         if fits_single(found := super().outer_sum(weights, other)):
             return found
         return self._double.outer_sum(weights, self._double if other is self else other)
@@ -254,8 +255,10 @@ class CompiledSparseRows(SparseRows):
         return projections, sum(values), reduce(np.add, totals)
 
 
-def as_rows(data: Rows, numbers: int | None = None) -> DenseRows | SparseRows:
+def as_rows(data: Rows, numbers: int | None = None) -> Products:
     """`numbers` is the size of the whole, if the data are only a block of it."""
+    if is_matrix_free(data):
+        return OperatorRows(data)
     rows = SparseRows(data) if sp.issparse(data) else DenseRows(data)
     if (numbers or rows.numbers) < LEAST_NUMBERS or not kernels_work():
         return rows

@@ -13,7 +13,7 @@ from cvxfw.operators.base import Coefficients, Operator, Pair
 from cvxfw.operators.compiled_rows import CompiledDenseRows, SingleRows, as_rows
 from cvxfw.operators.fusion import RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor, stiffest
-from cvxfw.operators.rows import DenseRows, Rows, SparseRows
+from cvxfw.operators.rows import Products, Rows
 from cvxfw.operators.table import Table, added
 
 
@@ -193,8 +193,8 @@ class BilinearForms(Operator[Pair]):
 
 def _sampled_products(
     operator: Operator,
-    left: DenseRows | SparseRows,
-    right: DenseRows | SparseRows,
+    left: Products,
+    right: Products,
     rng: np.random.Generator,
 ) -> Coefficients:
     """In some whole rows, each nonzero of a_k paired with one of b_k."""

@@ -10,7 +10,7 @@ from cvxfw.arrays import Array
 from cvxfw.operators.fusion import RowLoss
 from cvxfw.threads import blocks, over_ranges
 
-#: One vector a row: an array, a memory map, a sparse matrix or a Dask array.
+#: One vector a row: an array, a memory map, a sparse matrix, a Dask array or a LinearOperator.
 Rows: TypeAlias = Any
 
 # BLAS repacks its operands, and thin products run twice as fast when the copy stays in cache.
@@ -23,6 +23,8 @@ _THREAD_GRAIN = 2**19
 class Products(ABC):
     """The `count` rows a_k of length `n`, which hold so many real `numbers`."""
 
+    data: Rows
+    dtype: np.dtype
     count: int
     n: int
     numbers: int
@@ -34,6 +36,22 @@ class Products(ABC):
     @abstractmethod
     def combine(self, coefficients: Array) -> Array:
         """The columns Σ_k coefficients[j, k] a_k."""
+
+    @abstractmethod
+    def outer_sum(self, weights: Array, other: "Products") -> Array:
+        """Σ_k weights[k] a_k b_kᴴ, with b_k the rows of `other`."""
+
+    @abstractmethod
+    def row_products(self, other: "Products") -> Array:
+        """The numbers a_kᴴ b_k."""
+
+    @abstractmethod
+    def squared_lengths(self, scales: Array) -> Array:
+        """The numbers Σ_i |a_k[i] · scales[i]|²."""
+
+    @abstractmethod
+    def dense(self, block: slice | Array) -> Array:
+        """Some of the rows, as an array."""
 
     def times(self, weights: Array, factor: Array) -> Array:
         """Σ_k weights[k] a_k a_kᴴ Y."""
@@ -112,8 +130,7 @@ class DenseRows(Products):
 
         return np.asarray(sum(over_ranges(share, self.count, self._grain))).T
 
-    def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
-        """Σ_k weights[k] a_k b_kᴴ, with b_k the rows of `other`."""
+    def outer_sum(self, weights: Array, other: Products) -> Array:
         if self._is_small:
             return (self.dense(slice(None)).T * weights) @ other.dense(slice(None)).conj()
 
@@ -125,9 +142,7 @@ class DenseRows(Products):
 
         return np.asarray(sum(over_ranges(share, self.count, self._grain // 8)))
 
-    def row_products(self, other: "DenseRows | SparseRows") -> Array:
-        """The numbers a_kᴴ b_k."""
-
+    def row_products(self, other: Products) -> Array:
         def share(start: int, stop: int) -> Array:
             parts = blocks(start, stop, self._length)
             return np.concatenate([np.vecdot(self.dense(b), other.dense(b)) for b in parts])
@@ -135,8 +150,6 @@ class DenseRows(Products):
         return np.concatenate(over_ranges(share, self.count, self._grain))
 
     def squared_lengths(self, scales: Array) -> Array:
-        """The numbers Σ_i |a_k[i] · scales[i]|²."""
-
         def share(start: int, stop: int) -> Array:
             parts = (self.dense(own) * scales for own in blocks(start, stop, self._length // 4))
             return np.concatenate([np.vecdot(part, part).real for part in parts])
@@ -163,11 +176,11 @@ class SparseRows(Products):
     def combine(self, coefficients: Array) -> Array:
         return np.asarray(self.data.T @ coefficients.T)
 
-    def outer_sum(self, weights: Array, other: "DenseRows | SparseRows") -> Array:
+    def outer_sum(self, weights: Array, other: Products) -> Array:
         total = (self.data.T @ sp.diags_array(weights)) @ other.data.conj()
         return np.asarray(total.toarray() if sp.issparse(total) else total)
 
-    def row_products(self, other: "DenseRows | SparseRows") -> Array:
+    def row_products(self, other: Products) -> Array:
         return np.asarray(self.data.conj().multiply(other.data).sum(axis=1)).ravel()
 
     def squared_lengths(self, scales: Array) -> Array:

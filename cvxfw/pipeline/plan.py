@@ -43,6 +43,7 @@ TUNING = PlanTuning()
 #: A smaller ratio of two estimates is not worth printing.
 _NOTABLE = 1.2
 _TOO_LARGE = f"the interior-point method would take more than {DENSE_BYTES / 1e9:g} GB"
+_MATRIX_FREE = "the interior-point method would have to store the rows of a LinearOperator"
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def choose_engine(
     if not model.dualized and model.is_one_matrix:
         return _algorithm_1("the objective is smooth, and only the trace is constrained", least)
     if least == np.inf:
-        return _algorithm_1(_TOO_LARGE)
+        return _algorithm_1(_MATRIX_FREE if model.operator.is_matrix_free else _TOO_LARGE)
     if settings.insists_on_algorithm_1:
         return _algorithm_1("the options set its start or its steps", least)
     rival = _algorithm_1_cost(model) * (TUNING.warm_share if is_warm else 1)

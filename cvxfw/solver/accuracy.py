@@ -76,7 +76,10 @@ class Accuracy:
         return first + second + sum(part.value(reach[rows]) for part, rows in self.model.parts)
 
     def target(self) -> Target:
-        """For a model without multipliers. Where the trace is free, an exact fit ends it."""
+        """For a model without multipliers. Where the trace is free, an exact fit ends it.
+
+        So it does on matrix-free rows, where a bound on the gap costs as much as all of descent.
+        """
         share = self.strictness * TUNING.exact_fit
 
         def needed(point: Point) -> float:
@@ -86,7 +89,8 @@ class Accuracy:
             return Figures(point.value + self.model.constant, gap, 0.0, needed(point))
 
         def is_exact_fit(point: Point) -> bool:
-            least = share**2 * self._misfit_at_zero if point.is_free else 0.0
+            may_end = point.is_free or self.model.operator.is_matrix_free
+            least = share**2 * self._misfit_at_zero if may_end else 0.0
             return 0 <= point.value < least and point.value <= needed(point)
 
         return Target(needed, figures, is_exact_fit=is_exact_fit)

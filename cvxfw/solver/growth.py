@@ -9,8 +9,8 @@ from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import Move
 from cvxfw.spectrum.gradient import Gradient
 
-#: Growth looks at this many directions at least, and takes those with this share of the fall.
-LEAST_GROWTH, LEAST_SHARE = 8, 0.05
+#: Growth takes the directions that have this share of the largest fall.
+LEAST_SHARE = 0.05
 #: Refinement follows, so that the line search may be rough.
 ROUGH = 1e-2
 
@@ -23,7 +23,7 @@ def growth(G: Gradient) -> Move | None:
     point, rank = G.point, G.point.iterate.rank
     if rank >= point.objective.n - 1:
         return None
-    values, vectors = G.lowest_outside(max(rank, LEAST_GROWTH))
+    values, vectors = G.lowest_outside(max(rank, point.objective.block_width))
     falls = point.level - values
     chosen = falls > LEAST_SHARE * falls.max(initial=0.0)
     if chosen.sum() < 2:

@@ -14,7 +14,13 @@ from cvxfw.operators.base import Operator
 from cvxfw.spectrum.blocks import BlockGradient, affordable_blocks
 from cvxfw.spectrum.coarse import CoarseGradient, coarse_matrix
 from cvxfw.spectrum.corner import CornerGradient
-from cvxfw.spectrum.gradient import DenseGradient, Gradient, lowest_eigenpairs, shifted_product
+from cvxfw.spectrum.gradient import (
+    DenseGradient,
+    Gradient,
+    lowest_eigenpairs,
+    product_with,
+    shifted_product,
+)
 from cvxfw.spectrum.implicit import ImplicitGradient
 from cvxfw.spectrum.krylov import Krylov
 from cvxfw.spectrum.lanczos import RUNS
@@ -79,9 +85,11 @@ def gradient_at(
 
 def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The lowest eigenpairs of the gradient, good enough for a start. The point needs no factor."""
-    objective, width = point.objective, TUNING.start_width
+    objective, width = point.objective, point.objective.block_width
     depth = max(TUNING.start_depth, round(TUNING.depth_by_decade * np.log10(objective.n)))
-    if objective.n <= TUNING.always_dense:
+    if width == 1:
+        values, vectors = _truncated_spectral_start(point, rng)
+    elif objective.n <= TUNING.always_dense:
         values, vectors = lowest_eigenpairs(objective.operator.matrix(point.slope), count)
     elif _is_dense(objective, 2 * depth):
         values, vectors = lowest_eigenpairs(coarse_matrix(point), count)
@@ -93,6 +101,21 @@ def rough_lowest(point: Point, count: int, rng: np.random.Generator) -> tuple[Ar
         )
         values, vectors = space.advance(depth).values[:kept], space.vectors(kept)
     return values, vectors.astype(objective.dtype)
+
+
+def _truncated_spectral_start(point: Point, rng: np.random.Generator) -> tuple[Array, Array]:
+    """One vector and its Rayleigh quotient, where each further column would cost as much again.
+
+    A few large intensities pull the gradient's lowest eigenvector towards their own rows, and their
+    mean pulls it towards the columns that are measured most. So the slope is clipped and centred
+    first, as in the spectral methods of phase retrieval.
+    """
+    objective, limit = point.objective, TUNING.clipping * np.abs(point.slope).mean()
+    weights = np.clip(point.slope, -limit, limit)
+    times = product_with(objective, weights - weights.mean())
+    seed, depth = gaussian(rng, (objective.n, 1), objective.is_complex), TUNING.narrow_depth
+    vector = Krylov(times, seed, seed[:, :0], depth).advance(depth).vectors(1)
+    return np.array([point.slope @ objective.operator.of_factor(vector) - point.level]), vector
 
 
 def bound_spectrum(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from cvxfw.arrays import EPS, Array, dagger, hermitian_part
+from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.spectrum.tuning import TUNING
 from cvxfw.threads import blas_threads
@@ -89,9 +90,16 @@ class DenseGradient(Gradient):
 
 def shifted_product(point: Point, in_single: bool = False) -> Callable[[Array], Array]:
     """The product with G − level, without the matrix."""
-    operator = point.objective.operator
-    times = (operator.in_single if in_single else operator).times(point.slope)
+    times = product_with(point.objective, point.slope, in_single)
     return lambda vectors: times(vectors) - point.level * vectors
+
+
+def product_with(
+    objective: Objective, weights: Array, in_single: bool = False
+) -> Callable[[Array], Array]:
+    """The product with A*(weights). On a real X, only the real part of complex data counts."""
+    times = (objective.operator.in_single if in_single else objective.operator).times(weights)
+    return times if objective.is_complex else lambda vectors: times(vectors).real
 
 
 def lowest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:

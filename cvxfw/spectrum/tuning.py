@@ -20,11 +20,14 @@ class SpectrumTuning:
     #: The Lanczos steps that a first bound is expected to take: near an optimum, and elsewhere.
     refined_products: float = 40.0
     unknown_products: float = 150.0
-    #: The block Krylov space of a start. Refinement mends what it misses.
-    start_width: int = 8
+    #: The depth of the block Krylov space of a start. Refinement mends what it misses.
     start_depth: int = 4
     #: A random vector's overlap with the answer falls as n grows, which further depth makes up.
     depth_by_decade: float = 1.4
+    #: A start from one vector needs this depth, and clips the slope at this multiple of its mean
+    #: size. On coded diffraction patterns, that raises its overlap with the answer from 0.4 to 0.9.
+    narrow_depth: int = 12
+    clipping: float = 2.0
     #: From this order on, LAPACK is faster on all cores than on one.
     threaded_order: int = 500
     #: A gap that is too large need only be known within this factor.

@@ -122,5 +122,9 @@ def _largest(value: Array) -> float:
 def _of_quad_forms(node: cp.Expression, error: Array) -> Array:
     """One pass over the data, since error[i, j] ≤ rows[i] · columns[j]."""
     rows, columns = np.sqrt(error.max(axis=1)), np.sqrt(error.max(axis=0))
+    if node.data.is_matrix_free:
+        # Only the lengths of the rows can be had, and |a| · rows ≤ √n ‖a ∘ rows‖.
+        left, right = node.data.as_operators()
+        return np.sqrt(error.size * left.squared_lengths(rows) * right.squared_lengths(columns))
     pairs = ((abs(a), abs(a if b is None else b)) for a, b in row_blocks(node.data))
     return np.concatenate([(a @ rows) * (b @ columns) for a, b in pairs])

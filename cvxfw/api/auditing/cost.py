@@ -101,7 +101,11 @@ class Costs:
             return _FUNCTION * data.count + (len(node.args) - 1) * ENTRY * prod(shape)
         if is_remote(data.left) or is_remote(data.right):
             return inf
-        if (factor := self._values.factor_under(node)) is None:
+        factor = self._values.factor_under(node)
+        if data.is_matrix_free:
+            columns = shape[1] if factor is None else factor.shape[1]
+            return PRODUCT * sum(rows.cost for rows in data.as_operators()) * columns
+        if factor is None:
             return data.count * shape[0] * (ENTRY + PRODUCT * shape[1]) * len(node.args) ** 2
         # The `size` of a sparse matrix counts its stored entries.
         return PRODUCT * data.left.size * (ENTRY / PRODUCT / 4 + factor.shape[1]) * len(node.args)

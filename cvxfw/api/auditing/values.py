@@ -108,6 +108,11 @@ def _is_factor(factor: Array, matrix: Array) -> bool:
 
 
 def _forms(data: QuadFormsData, factor: Array) -> Array:
+    if data.is_matrix_free:
+        left, right = data.as_operators()
+        first = left.project(factor)
+        second = first if right is left else right.project(factor)
+        return np.asarray(np.vecdot(second.T, first.T))
     columns, pieces = np.ascontiguousarray(factor.conj().T), list(row_blocks(data))
 
     def of_block(left: Rows, right: Rows | None) -> Array:

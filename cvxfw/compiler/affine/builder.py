@@ -27,7 +27,10 @@ from cvxfw.compiler.affine.rules import AFFINE_RULES, ENTRYWISE_RULES, is_linear
 from cvxfw.compiler.affine.selection import Selection, is_increasing
 from cvxfw.compiler.constants import Constants, collapsed
 from cvxfw.compiler.limits import check_rows, check_size
+from cvxfw.compiler.naming import describe
+from cvxfw.errors import UnsupportedProblemError
 from cvxfw.operators.chained import Measured, Stage
+from cvxfw.operators.matrix_free import MatrixFreeQuadForms
 
 
 class FormBuilder:
@@ -140,6 +143,16 @@ class FormBuilder:
             )
             source = self._shared.setdefault((id(data), variable.id), source)
             self._read(source, selection if multiple == 1 else selection.times(multiple))
+        elif isinstance(data, QuadFormsData) and data.is_matrix_free:
+            if data.right is not None:
+                raise UnsupportedProblemError(
+                    "With B and a LinearOperator, quad_forms needs X to be a matrix variable that "
+                    f"is PSD or under normNuc, but it is {describe(operand)}. Apply quad_forms to "
+                    "each such variable, and put any constant factors into the operators."
+                )
+            check_size(operand.size, operand)
+            stage = Measured(MatrixFreeQuadForms(data.left), operand.is_complex())
+            self._staged(stage, operand, selection.on_packed(False))
         elif isinstance(data, QuadFormsData):
             left, right = data.left, data.left if data.right is None else data.right
             left, right = (r if sp.issparse(r) else np.asarray(r) for r in (left, right))

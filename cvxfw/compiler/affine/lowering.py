@@ -6,6 +6,7 @@ from operator import matmul
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from cvxfw.arrays import Array, scatter_add
 from cvxfw.compiler.affine.forms import Form, RankOne, Staged, Structured
@@ -22,6 +23,7 @@ from cvxfw.operators.chained import Chained, MatrixProduct, Measured
 from cvxfw.operators.combined import Block, Combined
 from cvxfw.operators.entries import Entries
 from cvxfw.operators.inner_product import InnerProduct
+from cvxfw.operators.operator_rows import is_matrix_free
 from cvxfw.operators.remote import is_remote, rank_one_forms
 from cvxfw.operators.rows import Rows
 from cvxfw.operators.submatrix import as_submatrix
@@ -309,7 +311,7 @@ def _rank_one_blocks(source: RankOne, selection: Selection, layout: Layout) -> l
     blocks = []
     for (row, col, is_conjugated), selections in readings.items():
         reading = selection.with_coefs(sum((s.coefs for s in selections[1:]), selections[0].coefs))
-        left, right = (rows.conj() if is_conjugated else rows for rows in sides)
+        left, right = map(_conjugated, sides) if is_conjugated else sides
         is_square = source.right is None and row == col
         is_complex = not is_square and (layout.is_complex or has_complex_rows)
         is_complex = is_complex and bool(reading.coefs.imag.any())
@@ -323,12 +325,18 @@ def _rank_one_blocks(source: RankOne, selection: Selection, layout: Layout) -> l
     return blocks
 
 
+def _conjugated(rows: Rows) -> Rows:
+    return rows.H.T if is_matrix_free(rows) else rows.conj()
+
+
 def _padded(rows: Rows, first: int, n: int) -> Rows:
     count, width = rows.shape
     if width == n:
         return rows
     if sp.issparse(rows):
         return sp.csr_array((rows.data, rows.indices + first, rows.indptr), shape=(count, n))
+    if is_matrix_free(rows):
+        return rows @ aslinearoperator(sp.eye_array(width, n, k=first))
     if is_remote(rows):
         raise UnsupportedProblemError(
             "quad_forms takes a Dask array only on a variable declared with PSD=True, "

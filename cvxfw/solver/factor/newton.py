@@ -22,7 +22,7 @@ def direct_cost(objective: Objective, rank: int) -> float:
     unknowns = objective.n * rank * (2 if objective.is_complex else 1)
     size = objective.operator.size
     numbers = size * objective.n * max(objective.n, 2 * rank)
-    if numbers > TUNING.largest_jacobian:
+    if numbers > TUNING.largest_jacobian or objective.operator.is_matrix_free:
         return np.inf
     products = unknowns * (
         objective.cost if objective.has_exact_hessian else TUNING.difference_cost

@@ -9,10 +9,10 @@ from cvxfw.records import Step
 from cvxfw.solver.factor.metric import Metric
 from cvxfw.solver.factor.preconditioner import Ritz
 from cvxfw.solver.factor.tuning import TUNING
-from cvxfw.solver.growth import LEAST_GROWTH, LEAST_SHARE, ROUGH, towards
+from cvxfw.solver.growth import LEAST_SHARE, ROUGH, towards
 from cvxfw.solver.line_search import Line
 from cvxfw.solver.moves import Move
-from cvxfw.spectrum.choice import corner_cost
+from cvxfw.spectrum.choice import corner_cost, rough_lowest
 from cvxfw.spectrum.corner import lowest_of_corner
 from cvxfw.spectrum.gradient import DenseGradient, lowest_eigenpairs, shifted_product
 from cvxfw.spectrum.krylov import Krylov
@@ -76,14 +76,17 @@ def lowest_outside(
     They are enough to triple the rank, and to leave some over. The last growth `added` columns.
     """
     point, image = face.point, face.basis[:, : face.rank]
-    count = most_added(face.rank) + TUNING.kept_outside
-    width = max(added // 3, LEAST_GROWTH if added or known is None else RUNS)
+    count = most_added(face) + TUNING.kept_outside
+    least = point.objective.block_width
+    width = max(added // 3, least if added or known is None else min(least, RUNS))
     depth = TUNING.krylov_depth
     # At X = 0, the first products of a Krylov space show enough.
     products = width / RUNS * (depth if face.rank else _STRIDE)
+    if least == 1 and not face.rank:
+        return rough_lowest(point, 1, rng)
     if metric.whitening is not None:
         # In that basis the gradient was diagonal, with its lowest entries first.
-        seeds = np.eye(len(image), max(face.rank, LEAST_GROWTH) + face.rank, dtype=image.dtype)
+        seeds = np.eye(len(image), max(face.rank, least) + face.rank, dtype=image.dtype)
         return _by_krylov(face, metric, seeds, 2, count)
     if face.rank < len(image) <= SPECTRUM.always_dense:
         # The whole space costs no more, and its vectors keep any symmetry of the problem.
@@ -98,8 +101,8 @@ def lowest_outside(
     return values - face.price, vectors
 
 
-def most_added(rank: int) -> int:
-    return max(2 * rank, LEAST_GROWTH)
+def most_added(face: Face) -> int:
+    return max(2 * face.rank, face.point.objective.block_width)
 
 
 def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int) -> Ritz:
@@ -113,9 +116,10 @@ def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int)
         return metric.pulled(times(moves) - shift * moves if shift else times(moves))
 
     space = Krylov(whitened, seeds, face.basis[:, : face.rank], depth)
+    least = face.point.objective.block_width
     for done in range(0, depth, _STRIDE):
         values = space.advance(min(_STRIDE, depth - done)).values
-        is_enough = (values < 0).sum() >= max(face.rank, LEAST_GROWTH)
+        is_enough = least > 1 and (values < 0).sum() >= max(face.rank, least)
         if not values.size or is_enough or space.lacks_no_negative():
             break
     count = min(count, int((space.values < 0).sum()) + TUNING.kept_outside)

@@ -108,7 +108,7 @@ class RankSearch:
         """`error` is the gap below which the gradient's eigenvalues mean nothing yet."""
         stepper, radius = self.stepper, task.radius(face.point)
         metric = stepper.metric if stepper.metric and face.rank else Metric(np.zeros(0))
-        count, rng = most_added(face.rank), task.settings.rng
+        count, rng = most_added(face), task.settings.rng
         values, vectors = lowest_outside(face, metric, stepper.outside, self._added, rng)
         lowest = radius * (values / row_norms(vectors.T) ** 2).min(initial=np.inf)
         self._is_complete, self._added, move = lowest > TUNING.clearance * error, 0, None
