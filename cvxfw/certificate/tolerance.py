@@ -86,6 +86,9 @@ def _allowance_at_zero(sizes: Sizes, verdict: Verdict) -> float:
     at_scale = (sizes.largest or demanded_size(model)) * model.lengths
     terms = float(np.abs(verdict.slope) @ (sizes.counted + model.sides))
     allowance = min(_effect(sizes, verdict, _ZERO * at_scale), _ZERO * terms)
+    if not at_scale.any():
+        # The answer is zero, and no constraint asks for more. Only the dual bound has terms then.
+        allowance = ROUNDING * terms
     has_trace = model.trace.is_stated and verdict.trace_bound == model.trace.bound
     if (has_trace and not model.plain.count) or (
         value <= ROUNDING * terms and not sizes.violations()[1]

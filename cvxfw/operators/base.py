@@ -65,6 +65,9 @@ class Operator(ABC, Generic[Prepared]):
     #: The shape (h, w) of the block X[:h, h : h + w], if beside that it reads only the trace of the
     #: first h + w rows.
     corner: tuple[int, int] | None = None
+    #: Whether some rows are known only by their products with vectors. No method may then store
+    #: them, in a `table` or a `jacobian`.
+    is_matrix_free = False
 
     def prepare(self, factor: Array) -> Prepared:
         return cast(Prepared, factor)
@@ -194,16 +197,8 @@ class Operator(ABC, Generic[Prepared]):
         return Table.of(sp.vstack(rows, format="csr"))
 
     def table_size(self) -> float:
-        """About the most numbers that `table` holds while it works.
-
-        It is infinite if the rows must not be stored, in a table or in a `jacobian`.
-        """
+        """About the most numbers that `table` holds while it works."""
         return float(self.size) * self.n**2
-
-    @cached_property
-    def is_matrix_free(self) -> bool:
-        """Whether some of its rows are known only by their products with vectors."""
-        return self.table_size() == np.inf
 
     def row_matrices(self) -> Array:
         """The T_k, of shape (size, n, n). For small problems only."""
@@ -225,8 +220,7 @@ class Operator(ABC, Generic[Prepared]):
 
 def mixed_size(source: Operator, numbers: float, size: int) -> float:
     """`table_size` of `size` combinations of the source's rows, by a matrix of so many numbers."""
-    if (own := source.table_size()) == np.inf:
-        return own
+    own = source.table_size()
     return own + min(numbers * own / max(source.size, 1), numbers + size * own)
 
 

@@ -121,7 +121,7 @@ class Measured:
         return sp.kron(flat.real, [[1.0, 0]], "csr") + sp.kron(flat.imag, [[0, 1.0]], "csr")
 
     def matrix_size(self) -> float:
-        return np.inf if self.operator.is_matrix_free else float(self.size) * self.operator.n**2
+        return float(self.size) * self.operator.n**2
 
     def cost(self) -> float:
         return self.operator.matrix_cost()
@@ -136,6 +136,8 @@ class Chained(Operator[Prepared]):
     def __init__(self, stage: Stage, source: Operator[Prepared]) -> None:
         self.stage, self.source = stage, source
         self.n, self.size = source.n, stage.size
+        is_stage_free = isinstance(stage, Measured) and stage.operator.is_matrix_free
+        self.is_matrix_free = source.is_matrix_free or is_stage_free
 
     def prepare(self, factor: Array) -> Prepared:
         return self.source.prepare(factor)

@@ -109,6 +109,7 @@ class Combined(Operator[_ByBlock]):
 
     def __init__(self, n: int, size: int, blocks: list[Block]) -> None:
         self.n, self.size, self.blocks = n, size, blocks
+        self.is_matrix_free = any(block.source.is_matrix_free for block in blocks)
         only = blocks[0].rows if len(blocks) == 1 else None
         self._is_one_block = isinstance(only, slice) and only == slice(0, size)
 

@@ -16,6 +16,7 @@ from cvxfw.operators.rows import Rows
 class _MatrixFree(Operator):
     """What both kinds of form do in place of reading single rows."""
 
+    is_matrix_free = True
     _sides: tuple[OperatorRows, OperatorRows]
 
     def gauss_newton(self, factor: Array, prepared: Array, curvatures: Array) -> GaussNewton:
@@ -25,10 +26,6 @@ class _MatrixFree(Operator):
         """None are known, so these rows have no say in the units of X."""
         nothing = np.zeros(0, int)
         return Coefficients(nothing, nothing, nothing, np.zeros(0))
-
-    def table_size(self) -> float:
-        """This rules out the methods that would store the rows."""
-        return np.inf
 
     def product_cost(self, columns: int) -> float:
         left, right = self._sides

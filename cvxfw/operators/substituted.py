@@ -46,6 +46,7 @@ class Substituted(Operator[Prepared]):
 
     def __init__(self, source: Operator[Prepared], change: FactorMap, is_complex: bool) -> None:
         self.source, self._change, self._is_complex = source, change, is_complex
+        self.is_matrix_free = source.is_matrix_free
         self.n, self.size = change.n, source.size
         self.partition = source.partition and change.partition_of(source.partition)
         self.corner = source.corner if change.is_scalar else None

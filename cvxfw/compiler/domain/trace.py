@@ -188,7 +188,7 @@ def _adjoint_system(
 
         shape = (source.size, operator.size)
         return LinearOperator(shape, block.source_weights, forward, dtype=float), source.of_diagonal
-    if operator.matrix_cost() > 1e9:
+    if operator.is_matrix_free or operator.matrix_cost() > 1e9:
         return None
     # A dense matrix for each of many small blocks would cost far more than their coefficients.
     is_sparse = len(operator.blocks) * n**2 > operator.table_size()

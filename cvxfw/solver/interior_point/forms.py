@@ -34,6 +34,8 @@ _MATRICES = 40
 
 def least_step_cost(model: Model) -> float:
     """From the model's sizes alone, and never far above the truth. Infinite if it cannot fit."""
+    if model.operator.is_matrix_free:
+        return np.inf
     table, order = model.operator.table_size() + model.plain.table_size(), least_order(model)
     squares = sum((1 + is_complex) * n**2 for n, is_complex in _semidefinite_cones(model))
     if max(_TABLE_ROOM * table, 3.0 * order**2, _MATRICES * squares) > MOST_NUMBERS:
