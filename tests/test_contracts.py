@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import io
+import itertools
 import re
 import warnings
 
@@ -222,6 +223,25 @@ def test_the_clock_is_read_in_every_phase(allowed, has_constraints, monkeypatch)
     problem = cp.Problem(cp.Minimize(cp.trace(S @ X) - cp.log_det(X)), constraints)
     solve_quietly(problem, time_limit=allowed + 0.5, eps=0)
     assert allowed < sum(calls) <= allowed + 12
+
+
+@pytest.mark.parametrize("allowed", [0, 3, 10, 25, 60])
+@pytest.mark.parametrize("has_equalities", [False, True])
+def test_the_time_may_run_out_anywhere_in_the_interior_point_method(
+    allowed, has_equalities, monkeypatch
+):
+    """Each reading of the clock takes a second."""
+    clock = itertools.count()
+    monkeypatch.setattr(Run, "elapsed", lambda _: next(clock))
+    rng, X = np.random.default_rng(0), cp.Variable((12, 12), PSD=True)
+    sums = cp.sum(X, axis=1) == 1 if has_equalities else cp.sum(X) <= 12
+    cost = cp.trace(rng.standard_normal((12, 12)) @ X)
+    problem = cp.Problem(cp.Minimize(cost), [X >= 0, sums, cp.trace(X) == 3])
+    result = solve_quietly(problem, time_limit=allowed + 0.5)
+    assert (result.status, result.stop_reason) == ("user_limit", "time_limit")
+    assert np.linalg.eigvalsh(X.value)[0] > -1e-12 and "time_limit" in str(result)
+    # A step reads the clock at least five times.
+    assert sum(record.step == "path" for record in result.refinement) <= allowed / 5
 
 
 def test_large_bounds_are_refused_before_allocating():

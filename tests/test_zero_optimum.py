@@ -53,3 +53,9 @@ def test_the_nearest_psd_matrix_to_one_that_is_nearly_psd(noise):
     assert solve(minimize(cp.sum_squares(X - target))).status == "optimal"
     values, vectors = np.linalg.eigh(target)
     assert X.value == pytest.approx(vectors * np.maximum(values, 0) @ vectors.T, abs=1e-6)
+
+
+def test_an_answer_that_is_zero_under_upper_limits():
+    """The limit is singular in both blocks, so that Y can have no positive eigenvalue."""
+    Y, ket = cp.Variable((2, 2), symmetric=True), np.array([0.65, 0, 0, 0.27])
+    assert_zero(cp.Problem(cp.Maximize(cp.trace(Y)), [cp.kron(np.eye(2), Y) << np.outer(ket, ket)]))

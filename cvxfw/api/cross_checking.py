@@ -18,6 +18,7 @@ from cvxfw.api.options import parse_options
 from cvxfw.api.result import Result
 from cvxfw.api.routing import unrouted
 from cvxfw.arrays import Array, norm
+from cvxfw.certificate.tolerance import ROUNDING
 from cvxfw.compiler.conic_size import conic_bytes
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.values import primary_matrix
@@ -68,6 +69,8 @@ class CrossCheck(Viewable):
     reference_time: float
     distance: float
     reference_min_eigenvalue: float
+    #: How far below zero rounding alone may put that eigenvalue.
+    _rounding: float = 0.0
 
     def _view(self) -> View:
         rows = [
@@ -79,7 +82,7 @@ class CrossCheck(Viewable):
         notes = []
         if np.isfinite(self.distance):
             notes.append(f"The answers are {self.distance:.2e} apart in the Frobenius norm.")
-        if self.reference_min_eigenvalue < 0:
+        if self.reference_min_eigenvalue < -self._rounding:
             lowest = self.reference_min_eigenvalue
             notes.append(f"{self.solver}'s matrix is not PSD: it has the eigenvalue {lowest:.1e}.")
         title = f"spectral_afw and {self.solver} {'agree' if self.agrees else 'do not agree'}"
@@ -124,7 +127,7 @@ def cross_check(
         status, value, reference_time = _solve_copy(problem, name)
         theirs = None if status == cp.SOLVER_ERROR else _flat_values(problem, program)
         gap = np.nan if theirs is None else _reference_gap(program, result, value)
-        lowest = np.nan if theirs is None else _lowest_eigenvalue(program)
+        lowest, size = (np.nan, 0.0) if theirs is None else _lowest_eigenvalue(program)
     return CrossCheck(
         agrees=_agree(result, status, value, _AGREEMENT[name]),
         solver=name,
@@ -138,6 +141,7 @@ def cross_check(
         reference_time=reference_time,
         distance=np.nan if ours is None or theirs is None else norm(ours - theirs),
         reference_min_eigenvalue=lowest,
+        _rounding=ROUNDING * max(size, 1.0),
     )
 
 
@@ -176,15 +180,16 @@ def _flat_values(problem: cp.Problem, program: Program) -> Array | None:
     return np.concatenate([np.ravel(own.toarray() if issparse(own) else own) for own in values])
 
 
-def _lowest_eigenvalue(program: Program) -> float:
-    """Over the semidefinite statements, at the values that the variables hold."""
+def _lowest_eigenvalue(program: Program) -> tuple[float, float]:
+    """Over the semidefinite statements, at the variables' values, and with its matrix's norm."""
     cone = program.cone
     if cone.matrix is not None and (matrix := primary_matrix(cone)) is not None:
-        return cone.matrix.lowest_eigenvalue(matrix)
+        return cone.matrix.lowest_eigenvalue(matrix), norm(matrix)
     stated = (own for own in program.source.statements.semidefinite if own.owner is not None)
     values = (own.expression.value for own in stated)
     dense = (own.toarray() if issparse(own) else own for own in values if own is not None)
-    return min((np.linalg.eigvalsh(own + own.conj().mT).min() / 2 for own in dense), default=np.nan)
+    found = ((np.linalg.eigvalsh(own + own.conj().mT).min() / 2, norm(own)) for own in dense)
+    return min(found, default=(np.nan, 0.0))
 
 
 def _agree(result: Result, status: str, value: float, accuracy: float) -> bool:

@@ -25,7 +25,6 @@ class Session:
         if options.verbose:
             heading("Numerical solver")
         self._options, self._is_optimal = options, False
-        self._has_constraints = has_constraints
         self._log = (
             IterationLog(has_constraints, options.algorithm, options.refine)
             if options.verbose
@@ -76,10 +75,7 @@ class Session:
         return solution
 
     def result(self, solution: Solution, factor: Array, is_bound_chosen: bool = False) -> Result:
-        iterations, is_refined = len(self.run.history), self._options.refine
-        remedy = advice(
-            solution.stop, is_refined, self._has_constraints, iterations, solution.choice.engine
-        )
+        remedy = advice(solution.stop, self._options.refine, solution.choice.engine)
         return make_result(solution, self.run, factor, remedy, is_bound_chosen)
 
     def conclude(self, result: Result, interruption: BaseException | None) -> None:

@@ -4,15 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxfw.arrays import gaussian, norm, private_rng
 from cvxfw.certificate.faces import exposing_matrix, proven_face
 from cvxfw.certificate.gradient import gradient_terms, own_scaling
 from cvxfw.certificate.verdict import Verdict
 from cvxfw.model.evidence import Candidate
 from cvxfw.model.model import Model
+from cvxfw.reductions.equilibration import Scaling
 from cvxfw.reductions.face import multiple_needed
+from cvxfw.spectrum.gradient import product_with
 
 #: A row of the dual matrix that no term reads counts as this share of the largest.
 _UNREAD_ROW = 1e-12
+#: The dual matrix dwarfs the objective's gradient from this ratio on, measured on so many vectors.
+#: The strictly feasible models of the benchmarks stay near 1, and reach 11 at most.
+_DWARFING, _PROBES = 50.0, 4
+LITTLE_ROOM = (
+    "The multipliers have grown very large. A likely cause is that the constraints leave no "
+    "positive definite X, as when they fix a pure state or a singular block, or that they can only "
+    "just be met. If you know a basis V of the allowed range, write X = V @ Z @ V.H for a smaller "
+    "PSD variable Z; or leave the constraints a little room."
+)
 _NO_MULTIPLIERS = (
     "No feasible matrix is positive definite, and no exact multipliers were found: they need not "
     "exist for such a problem. The dual values are large ones that come near the optimum."
@@ -41,3 +53,24 @@ def with_full_multipliers(
         slope, lowest = slope + multiple * weights, lowest - multiple * found.trace_share
         is_exact &= is_enough
     return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS
+
+
+def has_little_room(model: Model, scaling: Scaling, verdict: Verdict) -> bool:
+    """Whether the multipliers show that every feasible X is singular, or nearly so.
+
+    For the dual matrix S and a feasible X, ⟨S, X⟩ is at most the objective's rise from the optimum
+    to X. So S can dwarf the objective's gradient only if no feasible X is well inside the cone.
+    """
+    if not (model.n and model.constraints and verdict.slope.size):
+        return False
+    own = verdict.slope.copy()
+    own[model.constraint_rows] = 0
+    units = scaling.units[:, None]
+    probes = units * gaussian(private_rng(), (model.n, _PROBES), model.is_complex)
+    whole, objective = (
+        norm(units * product_with(model.objective, weights)(probes))
+        for weights in (verdict.slope, own)
+    )
+    if model.plain.count:
+        objective += _PROBES**0.5 * norm(scaling.plain_units * model.plain.backward(own))
+    return whole > _DWARFING * objective > 0

@@ -61,6 +61,8 @@ def choose_engine(
     """`frame` is asked for only where the sizes do not decide. `is_warm` says there is a start."""
     if not settings.refine:
         return _algorithm_1("refine=False asks for it alone")
+    if settings.is_late():
+        return _algorithm_1("the time ran out, and it has a point at once")
     if not model.trace.bound > 0:
         return _algorithm_1("the trace leaves only X = 0")
     least = USUAL_STEPS * least_step_cost(model)

@@ -200,7 +200,7 @@ class Search:
         if given is not None:
             given = Iterate.from_factor(given.astype(model.smooth.dtype)).factor()
         point = first_point(model.objective, given, settings)
-        if point is not None and (given is not None or not model.dualized):
+        if point is not None and (given is not None or not model.dualized or settings.is_late()):
             return point
         # Only the original measurements show the domains.
         original = unit.apply(self._coordinates.original) if self._coordinates.is_changed else model

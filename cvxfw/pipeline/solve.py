@@ -12,11 +12,12 @@ from cvxfw.certificate.tolerance import Tolerances
 from cvxfw.certificate.unboundedness import judge_unbounded
 from cvxfw.certificate.valid_inequalities import ValidInequality
 from cvxfw.certificate.verdict import Verdict
+from cvxfw.deadline import OutOfTimeError, deadline
 from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
 from cvxfw.model.primal import Primal
-from cvxfw.pipeline.duals import with_full_multipliers
+from cvxfw.pipeline.duals import LITTLE_ROOM, has_little_room, with_full_multipliers
 from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.plan import Plan, choose_engine
@@ -35,6 +36,7 @@ from cvxfw.threads import own_threads
 _ORTHOGONAL = 1e-12
 #: Units that differ by this factor are worth a second attempt.
 _OTHER_UNITS = 5.0
+_SLOW = (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED)
 _BEFORE_ANY = Choice(Engine.FRANK_WOLFE, "the constraints decide the problem before any step")
 
 
@@ -74,10 +76,10 @@ def solve_model(
         hearing = _Hearing(model, scaling, tolerances, run, tidied)
         try:
             search = Strategy(brief)
-            stop = hearing.hear(search) or run.limit()
+            stop = hearing.hear_in_time(search)
             if stop is None and (frame := _literal_frame(model, brief.frame)) is not None:
                 hearing.scaling, search = frame.scaling, Strategy(replace(brief, frame=frame))
-                stop = hearing.hear(search) or run.limit()
+                stop = hearing.hear_in_time(search)
             return hearing.solution(stop or search.stop, run.is_late)
         except BaseException as error:
             # Ctrl-C or a callback's error is raised again once the best point is stored.
@@ -125,7 +127,16 @@ class _Hearing:
     def has_point(self) -> bool:
         return self._unjudged is not None or self._ledger.best is not None
 
-    def hear(self, proposals: Iterable[Proposal]) -> Stop | None:
+    def hear_in_time(self, strategy: Strategy) -> Stop | None:
+        """The time may run out inside the interior-point method, even before its first point."""
+        try:
+            with deadline(self._run.is_late):
+                return self._hear(strategy) or self._run.limit()
+        except OutOfTimeError:
+            # When it is late, the strategy turns to Algorithm 1.
+            return (None if self.has_point else self._hear(strategy)) or Stop.TIME_LIMIT
+
+    def _hear(self, proposals: Iterable[Proposal]) -> Stop | None:
         """Until something is proven, a limit is reached, or there are no more."""
         run = self._run
         for proposal in proposals:
@@ -166,10 +177,13 @@ class _Hearing:
                 "outcome, needs a zero weight or a small offset. If you know a matrix at which it "
                 f"is finite, pass a factor of it as start.{cut_short if is_late() else ''}"
             )
-        verdict, remark = with_full_multipliers(self._model, best.candidate, best.verdict)
-        return Solution(
-            verdict.proven or stop, best.candidate.primal, verdict, self._best_choice, None, remark
-        )
+        verdict, remark, primal = best.verdict, "", best.candidate.primal
+        if verdict.proven or not is_late():
+            verdict, remark = with_full_multipliers(self._model, best.candidate, verdict)
+        stop = verdict.proven or stop
+        if stop in _SLOW and has_little_room(self._model, self.scaling, best.verdict):
+            remark = remark or LITTLE_ROOM
+        return Solution(stop, primal, verdict, self._best_choice, None, remark)
 
     def _judged_farkas(self, farkas: Farkas) -> Verdict:
         verdict = judge_infeasible(self._model, farkas, self._run.is_late)

@@ -30,25 +30,10 @@ _ADVICE = {
 }
 
 
-#: Constraints that leave room are mostly met within this many iterations.
-_MANY = 20
-_NO_INTERIOR = (
-    "A likely cause is that the constraints leave no positive definite X, as when they fix a pure "
-    "state or a singular block, or that they can only just be met. If you know a basis V of the "
-    "allowed range, write X = V @ Z @ V.H for a smaller PSD variable Z; or leave the constraints "
-    "a little room."
-)
-
-
-def advice(
-    stop: str, is_refined: bool, has_constraints: bool, iterations: int, engine: Engine
-) -> str:
+def advice(stop: str, is_refined: bool, engine: Engine) -> str:
     text = _ADVICE.get(Stop(stop), "")
     if stop in _CUT_SHORT and engine == Engine.FRANK_WOLFE:
         text = f"{text} {_GO_ON}"
-    if stop not in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED):
-        return text
-    if not is_refined:
+    if stop in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED) and not is_refined:
         return f"{text} With refine=True it usually needs far fewer iterations."
-    is_slow = stop == Stop.STALLED or iterations >= _MANY
-    return f"{text} {_NO_INTERIOR}" if has_constraints and is_slow else text
+    return text

@@ -127,3 +127,17 @@ def test_explain_points_out_a_dense_fallback():
     text = repr(cvxfw.explain(minimize(cp.sum_squares(A @ X @ A.T - 1), cp.trace(X) == 1)))
     assert "dense fallback" in text
     assert "cvxfw.quad_forms" in text
+
+
+@pytest.mark.parametrize(("lowest", "is_named"), [(-5.6e-17, False), (-1e-9, True)])
+def test_cross_check_takes_no_rounding_for_a_negative_eigenvalue(lowest, is_named, monkeypatch):
+    X = psd(2)
+
+    def stand_in(problem, name):
+        X.save_value(np.diag([1.0, lowest]))
+        return "optimal", 0.0, 0.1
+
+    monkeypatch.setattr("cvxfw.api.cross_checking._solve_copy", stand_in)
+    report = cvxfw.cross_check(minimize(X[1, 1], cp.trace(X) == 1))
+    assert report.reference_min_eigenvalue == lowest
+    assert ("not PSD" in str(report)) == is_named

@@ -77,3 +77,11 @@ def test_a_face_that_is_not_found_is_named_as_the_likely_cause():
     hidden = [cp.trace((square(v) + sign * mix) @ X) == 0 for sign in (1, -1)]
     problem = minimize(cp.sum_squares(X - 70 * definite(rng, 70)), *hidden)
     assert "no positive definite X" in solve_short(problem, eps=1e-10, max_iters=25).message
+
+
+@pytest.mark.parametrize("options", [{"eps": 0, "max_iters": 40}, {"eps": 1e-12, "max_iters": 21}])
+def test_a_strictly_feasible_model_gets_no_such_advice(options, algorithm_1_alone):
+    """A multiple of the identity meets the constraints of the Lovász number."""
+    X, edges = psd(40), np.nonzero(np.triu(draw(np.random.default_rng(0), 40, 40) > 0.5, 1))
+    problem = minimize(-cp.sum(X), cp.trace(X) == 1, X[edges] == 0)
+    assert "positive definite" not in solve_short(problem, **options).message

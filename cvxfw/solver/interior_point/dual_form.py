@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import DATA_ROUNDING, Array, Matrix, quotient, row_norms
+from cvxfw.deadline import check_time
 from cvxfw.solver.interior_point.bordered import Bordered
 from cvxfw.solver.interior_point.cones import Semidefinite
 from cvxfw.solver.interior_point.elimination import Elimination
@@ -33,14 +34,17 @@ class DualForm(Form):
     def __init__(self, program: ConeProgram, equalities: Equalities) -> None:
         self._program, self.equalities, self.shift, cones = program, equalities, 0, program.cones
         flat = [stack.rows.flat() for stack in program.stacks]
+        check_time()
         self.table = sp.hstack([*flat, program.plain], format="csr")
         self.transposed = self.table.T
         self.elimination = Elimination(self.table[equalities.rows], _natural_sizes(program))
         self.basis = basis = self.elimination.basis
+        check_time()
         edges, self.complements = np.cumsum([0, *(own.shape[1] for own in flat)]), []
         for stack, first, last in zip(program.stacks, edges, edges[1:], strict=False):
             rows = BlockRows(sp.csr_array(basis[first:last].T), stack.rows.on_face)
             self.complements.append(SchurComplement(rows))
+        check_time()
         self.plain, changes = sp.csr_array(basis[edges[-1] :].T), sp.csr_array(self.table @ basis)
         for own, packing in cones.semidefinite:
             rows = BlockRows(sp.csr_array((cones.matrix[own] @ changes).T), packing)

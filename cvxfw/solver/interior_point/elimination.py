@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxfw.arrays import Array, private_rng
+from cvxfw.deadline import check_time
 
 #: A longer row would fill in the others. It stays an equality.
 _LONGEST_ROW = 8
@@ -30,6 +31,7 @@ class Elimination:
         self.left, free = np.arange(rows.shape[0]), np.arange(rows.shape[1])
         solved, pivots = [self.left[:0]], [free[:0]]
         for _ in range(_MOST_ROUNDS):
+            check_time()
             current.eliminate_zeros()
             is_live = np.diff(current.indptr) > 0
             current, self.left = current[is_live], self.left[is_live]

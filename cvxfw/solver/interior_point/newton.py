@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix, quotient
+from cvxfw.deadline import check_time
 from cvxfw.model.terms import Separable, Smooth
 from cvxfw.solver.interior_point.cones import Cones, Semidefinite
 from cvxfw.solver.interior_point.equalities import Equalities
@@ -208,6 +209,7 @@ class NewtonSystem(ABC):
         x, w, y = self.once(f, r, g)
         wanted, last = self._squares(f, r, g) + self._floors, np.inf
         for _ in range(_MOST_ROUNDS):
+            check_time()
             soft, hard = self.image(x)
             left = (
                 f - self.diagonal * x - self.adjoint(w, y),

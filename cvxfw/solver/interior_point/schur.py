@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxfw.arrays import Array, Matrix
+from cvxfw.deadline import check_time
 from cvxfw.solver.interior_point.low_rank import LowRankRows
 from cvxfw.solver.interior_point.packing import CACHED_NUMBERS, Packing, congruence
 from cvxfw.solver.interior_point.products import (
@@ -143,6 +144,7 @@ class SchurComplement:
         first_bar, second_bar = first.conj(), second.conj()
         half = np.empty((len(i), entries.shape[0]))
         for some in blocks(0, len(i), max(CACHED_NUMBERS // max(len(i), 1), 8)):
+            check_time()
             pairs = first[j[some]] * second_bar[i[some]]
             pairs += second[j[some]] * first_bar[i[some]]
             pairs *= phases[some, None]
@@ -158,6 +160,7 @@ class SchurComplement:
         pairs = images[own.i[positions]].conj() * images[own.j[positions]]
         crossed = self._sparse_entries @ (2 * (own.phases[positions, None] * pairs).real)
         for row, matrix in zip(self._dense, own.unpacked(self._dense_entries), strict=True):
+            check_time()
             crossed[row] = np.vecdot(images.T, (matrix[0] @ images).T).real
         crossed += mix @ (np.abs(scaled @ scaled.conj().T) ** 2 / 2)
         half = mix @ crossed.T
@@ -168,5 +171,6 @@ def summed(complements: list[SchurComplement], roots: list[Array], size: int) ->
     """The sum of the complements, each for its root."""
     total = None
     for complement, root in zip(complements, roots, strict=True):
+        check_time()
         total = complement.added(total, root)
     return np.zeros((size, size)) if total is None else total

@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from cvxfw.arrays import Array, norm
+from cvxfw.deadline import check_time
 from cvxfw.model.primal import Primal
 from cvxfw.solver.interior_point.cones import Semidefinite
 from cvxfw.solver.interior_point.dense_form import DenseForm
@@ -138,6 +139,7 @@ class _Method:
 
     def step(self) -> float:
         """Take one step, and return its length."""
+        check_time()
         is_new = self.gap < self._least_gap or self.value > self._greatest_value
         self._idle = 0 if is_new else self._idle + 1
         self._greatest_value = max(self.value, self._greatest_value)
@@ -151,6 +153,7 @@ class _Method:
         )
         with blas_threads(self._form.cost > TUNING.threaded_cost):
             system = self._form.system(at)
+        check_time()
         # The embedding would take a large error of the gradient for a sign of infeasibility.
         is_unsettled = self._departure >= 1
         directions = Directions(system, self._residuals(system), holding, self._kappa, is_unsettled)
@@ -175,6 +178,7 @@ class _Method:
                 break
             move, length = better, longer
         length = self._shortened(system, move, length)
+        check_time()
         self._move(move, length)
         return length
 
