@@ -2,7 +2,7 @@ PYTHON ?= python3
 AGAINST ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench compare soak trees cvxpy-suite qiskit notebooks paper package
+.PHONY: demo test lint docs bench compare soak trees cvxpy-suite integration qiskit bench-packages notebooks paper package
 
 demo: .venv/core
 	$(BIN)/python examples/demo.py
@@ -37,10 +37,17 @@ trees: .venv/dev
 cvxpy-suite: .venv/dev
 	$(BIN)/python -m benchmarks.cvxpy_suite
 
-qiskit: .venv/core
+integration: qiskit .venv/packages/ready
+	.venv/packages/bin/python -m pytest integration/test_packages.py
+
+# It has an environment of its own, since toqito pins older versions of CVXPY and SCS.
+qiskit:
 	$(PYTHON) -m venv .venv/qiskit
 	.venv/qiskit/bin/python -m pip install --quiet --editable . pytest qiskit-aer qiskit-experiments
-	.venv/qiskit/bin/python -m pytest integration
+	.venv/qiskit/bin/python -m pytest integration/test_qiskit.py
+
+bench-packages: .venv/packages/ready
+	.venv/packages/bin/python -m benchmarks.packages
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper
@@ -55,4 +62,9 @@ package: .venv/dev
 
 .venv/dev: .venv/core
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/packages/ready: pyproject.toml integration/requirements.txt
+	$(PYTHON) -m venv .venv/packages
+	.venv/packages/bin/python -m pip install --quiet --editable . -r integration/requirements.txt
 	touch $@

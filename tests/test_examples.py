@@ -19,8 +19,9 @@ from tests.snippets import python_code
 pytestmark = pytest.mark.extras
 
 ROOT = Path(__file__).parents[1]
-QISKIT_PAGE = ROOT / "docs" / "qiskit.md"  # `make qiskit` runs it.
-PAGES = sorted({*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")} - {QISKIT_PAGE})
+#: `make integration` runs these.
+NEED_PACKAGES = {ROOT / "docs" / "qiskit.md", ROOT / "docs" / "packages.md"}
+PAGES = sorted({*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")} - NEED_PACKAGES)
 
 
 @pytest.fixture
