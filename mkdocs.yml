@@ -19,11 +19,13 @@ nav:
       - options.md
       - certificate.md
       - large-problems.md
+      - packages.md
       - qiskit.md
   - Notebooks:
       - notebooks/1_first_model.md
       - notebooks/2_state_tomography.md
       - notebooks/3_metric_learning.md
+      - notebooks/4_coded_diffraction.md
   - Background:
       - method.md
       - paper.md
