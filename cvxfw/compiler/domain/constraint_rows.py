@@ -17,7 +17,7 @@ from cvxfw.compiler.affine.plain import lower_plain
 from cvxfw.compiler.affine.selection import Selection
 from cvxfw.compiler.constants import Constants
 from cvxfw.compiler.domain.cone import Cone
-from cvxfw.compiler.domain.presolve import void_rows
+from cvxfw.compiler.domain.presolve import squared_rows, void_rows
 from cvxfw.compiler.domain.statements import Relation
 from cvxfw.operators.plain import LinearMap
 
@@ -96,6 +96,7 @@ class ConstraintRows:
                 partner[placed.rows] = partner[placed.rows].reshape(-1, 2)[:, ::-1].ravel()
         self.is_void, self.terms = void_rows(self.form, whole, cone.layout, self.lengths, partner)
         self.lengths[self.is_void] = 0
+        self.is_squared = squared_rows(self.form)
 
 
 def _read(

@@ -53,7 +53,8 @@ class CompiledConstraints:
         is_open = ~is_empty & ~is_in_cone
         for span in (placed.rows for placed in self._placed if not placed.mirrored):
             if span.stop - span.start > 1:
-                is_open[span] &= ~faint_rows(offset[span], lengths[span]) | is_void[span]
+                is_faint = faint_rows(offset[span], lengths[span], given.is_squared[span])
+                is_open[span] &= ~is_faint | is_void[span]
         is_on_matrix = is_open & ~is_void
         if count := whole.plain.count:
             is_on_matrix &= whole.plain.squared_row_norms(np.ones(count)) == 0

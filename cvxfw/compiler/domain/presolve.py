@@ -13,7 +13,7 @@ from cvxfw.arrays import (
     private_rng,
     quotient,
 )
-from cvxfw.compiler.affine.forms import Form
+from cvxfw.compiler.affine.forms import Form, RankOne
 from cvxfw.compiler.affine.placement import Layout
 from cvxfw.compiler.affine.rules import is_linear
 from cvxfw.compiler.constants import Constants
@@ -59,15 +59,26 @@ def asked_size(offset: Array, lengths: Array, is_equality: Array) -> float:
     return float(np.abs(quotient(offset * is_demand, lengths)).max(initial=0.0)) or 1.0
 
 
-def faint_rows(offset: Array, lengths: Array) -> Array:
+def faint_rows(offset: Array, lengths: Array, is_squared: Array) -> Array:
     """Of one constraint, the rows that are rounding error beside its others, constant and all.
 
-    A mask whose zeros were computed gives such rows.
+    A mask whose zeros were computed gives such rows. Where a row `is_squared`, its data are roots.
     """
     longest = float(lengths.max(initial=0.0))
     largest = max(longest, float(np.abs(offset).max(initial=0.0)))
-    is_short = lengths <= ROUNDED_ZERO * min(longest, LARGEST_ROUNDED)
-    return np.asarray(is_short & (np.abs(offset) <= ROUNDED_ZERO * min(largest, LARGEST_ROUNDED)))
+    share = np.where(is_squared, ROUNDED_ZERO**2, ROUNDED_ZERO)
+    is_short = lengths <= share * min(longest, LARGEST_ROUNDED)
+    return np.asarray(is_short & (np.abs(offset) <= share * min(largest, LARGEST_ROUNDED)))
+
+
+def squared_rows(form: Form) -> Array:
+    """The rows that read some aᴴ X a, with a factor that is not itself a rounded zero."""
+    found = np.zeros(form.size, bool)
+    for source, selections in form.sources.items():
+        for own in selections if isinstance(source, RankOne) and source.right is None else ():
+            sizes = np.abs(own.coefs)
+            found[own.rows[sizes > ROUNDED_ZERO * sizes.max(initial=0.0)]] = True
+    return found
 
 
 def void_constants(offset: Array, asked: float, terms: Array, partner: Array) -> Array:
