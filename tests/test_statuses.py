@@ -31,7 +31,8 @@ def test_a_sample_of_the_soak():
 
 @pytest.mark.parametrize("seed", [249, 2752, 3086, 3093, 5792, 6719, 9938])
 def test_a_ray_gets_a_feasible_point_although_the_objective_pulls_away(seed):
-    assert run_trial(seed).detail == "unbounded against unbounded"
+    # On some platforms Clarabel, which comes second, says `unbounded_inaccurate`.
+    assert run_trial(seed).detail.startswith("unbounded against unbounded")
 
 
 def test_many_inequalities():

@@ -14,7 +14,7 @@ from cvxfw.api.session import Session
 from cvxfw.api.start import checked_start
 from cvxfw.api.write_back import store
 from cvxfw.arrays import DENSE_BYTES, Array
-from cvxfw.compiler.duals import dual_values, is_dear
+from cvxfw.compiler.duals import dual_values
 from cvxfw.compiler.objective.arguments import Guard
 from cvxfw.compiler.program import Compiler, Program
 from cvxfw.compiler.summary import describe_domain
@@ -25,6 +25,7 @@ from cvxfw.compiler.values import (
     variable_values,
 )
 from cvxfw.errors import UnsupportedProblemError
+from cvxfw.model.model import Model
 from cvxfw.model.primal import Primal
 from cvxfw.pipeline.solve import Solution
 from cvxfw.records import Stop
@@ -35,6 +36,8 @@ from cvxfw.warning import warn
 METHOD_NAME = "spectral_afw"
 #: Up to this order, interior-point steps take well under a second.
 _SMALL_ORDER = 30
+#: Beyond this order, the 2n products for the dual matrix would take many times as long as a solve.
+_LARGEST_BY_PRODUCTS = 2048
 _NO_DUAL = (
     "The PSD dual stays None, since it takes two products with the LinearOperator for each row."
 )
@@ -86,9 +89,10 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
     if solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         values = variable_values(program, solution.primal, problem.variables())
         if np.isfinite(verdict.lowest):
-            duals = dual_values(program, verdict.slope, verdict.lowest, problem)
+            skips = _is_dual_dear(model, verdict.slope, session.run.is_late())
+            duals = dual_values(program, verdict.slope, verdict.lowest, problem, skips)
             lacks_dual = any(dual is None for dual in duals.values())
-            if lacks_dual and is_dear(program, verdict.slope):
+            if lacks_dual and skips:
                 solution, lacks_dual = replace(solution, remark=_NO_DUAL), False
         factors = variable_factors(program.cone, factor, values, problem.variables())
         is_one = program.cone.matrix is not None or len(factors) == 1
@@ -116,6 +120,12 @@ def solve(problem: cp.Problem, solver: object = None, **given: Any) -> float:
         )
     session.conclude(audited, interruption)
     return cast(float, problem.value)
+
+
+def _is_dual_dear(model: Model, slope: Array, is_late: bool) -> bool:
+    """Whether the dual matrix takes more products with a `LinearOperator` than time allows."""
+    is_large = model.n > _LARGEST_BY_PRODUCTS
+    return model.operator.is_matrix_free and (is_large or is_late) and bool(slope.any())
 
 
 def _start(program: Program, options: CheckedOptions, memory: _Memory) -> Primal | None:

@@ -16,14 +16,14 @@ from cvxfw.compiler.domain.ties import entry_matrix
 from cvxfw.compiler.program import Program
 
 Duals = dict[int, Array | float | None]
-#: Beyond this order, the 2n products for the dual matrix would take many times as long as a solve.
-_LARGEST_BY_PRODUCTS = 2048
 
 
-def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Problem) -> Duals:
+def dual_values(
+    program: Program, slope: Array, lowest: float, problem: cp.Problem, skips_psd_dual: bool = False
+) -> Duals:
     """By constraint id, from the certificate's `slope` and `lowest` eigenvalue.
 
-    A PSD dual that is too large for memory is None.
+    A PSD dual that is too large for memory is None. So is that of X itself, if it `skips_psd_dual`.
     """
     constraints, binding = program.constraints, program.cone.binding
     multipliers = constraints.multipliers(slope[len(slope) - len(constraints.kept) :], lowest)
@@ -32,7 +32,7 @@ def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Probl
         if isinstance(constraint, cp.constraints.PSD):
             shape, is_complex = constraint.shape, constraint.args[0].is_complex()
             is_ours = binding is not None and constraint is binding.statement.owner
-            fits = fits_densely(shape, is_complex) and not (is_ours and is_dear(program, slope))
+            fits = fits_densely(shape, is_complex) and not (is_ours and skips_psd_dual)
             duals[constraint.id] = (
                 np.zeros(shape, complex if is_complex else float) if fits else None
             )
@@ -49,13 +49,6 @@ def dual_values(program: Program, slope: Array, lowest: float, problem: cp.Probl
     duals |= _definition_duals(program, slope, multipliers)
     duals |= _symmetry_duals(program, slope, multipliers) | _limit_duals(program, slope)
     return duals | {constraint.id: dual for constraint, dual in constraints.duals(multipliers)}
-
-
-def is_dear(program: Program, slope: Array) -> bool:
-    """Whether the dual matrix would take thousands of products with a `LinearOperator`."""
-    model = program.model
-    is_large = model.n > _LARGEST_BY_PRODUCTS
-    return is_large and model.operator.is_matrix_free and bool(slope.any())
 
 
 def _slack_matrix(program: Program, slope: Array, lowest: float) -> Array:

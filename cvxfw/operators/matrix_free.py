@@ -9,8 +9,12 @@ from cvxfw.arrays import Array
 from cvxfw.operators.base import Coefficients, Operator
 from cvxfw.operators.gauss_newton import GaussNewton
 from cvxfw.operators.operator_rows import OperatorRows
-from cvxfw.operators.quad_forms import BilinearForms, QuadForms
+from cvxfw.operators.quad_forms import BilinearForms, QuadForms, paired_coefficients
 from cvxfw.operators.rows import Rows
+
+#: So many rows show the units of X. Beyond this order, fitting those would take as long as a solve,
+#: and rows that each cover a patch of an image would leave most of it unseen.
+_SAMPLED_ROWS, _LARGEST_SAMPLED = 32, 2048
 
 
 class _MatrixFree(Operator):
@@ -23,9 +27,15 @@ class _MatrixFree(Operator):
         return Operator.gauss_newton(self, factor, prepared, curvatures)
 
     def coefficients(self, rng: np.random.Generator) -> Coefficients:
-        """None are known, so these rows have no say in the units of X."""
-        nothing = np.zeros(0, int)
-        return Coefficients(nothing, nothing, nothing, np.zeros(0))
+        """Those of a few rows, each from one product. A large X is left in its own units."""
+        if self.n > _LARGEST_SAMPLED:
+            nothing = np.zeros(0, int)
+            return Coefficients(nothing, nothing, nothing, np.zeros(0))
+        left, right = self._sides
+        chosen = np.sort(rng.choice(left.count, min(left.count, _SAMPLED_ROWS), replace=False))
+        first = left.dense(chosen)
+        found = paired_coefficients(chosen, first, first if right is left else right.dense(chosen))
+        return found._replace(rows=found.rows * (self.size // left.count))
 
     def product_cost(self, columns: int) -> float:
         left, right = self._sides

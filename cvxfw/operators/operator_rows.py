@@ -89,8 +89,8 @@ class OperatorRows(Products):
         return self.row_products(self, scales).real
 
     def dense(self, block: slice | Array) -> Array:
-        """Only a conic solver needs this."""
-        return np.vstack([self.project(own) for _, own in self.units()]).conj().T[block]
+        chosen = np.arange(self.count)[block]
+        return np.hstack([self.combine(np.eye(1, self.count, k)) for k in chosen]).T
 
     @cached_property
     def _squared_lengths(self) -> Array:

@@ -197,10 +197,15 @@ def _sampled_products(
     right: Products,
     rng: np.random.Generator,
 ) -> Coefficients:
-    """In some whole rows, each nonzero of a_k paired with one of b_k."""
     chosen = np.unique(operator.sampled(left.count, rng, left.count / max(left.numbers, 1)))
-    first = sp.csr_array(left.data[chosen])
-    second = first if right is left else sp.csr_array(right.data[chosen])
+    first = left.data[chosen]
+    return paired_coefficients(chosen, first, first if right is left else right.data[chosen])
+
+
+def paired_coefficients(chosen: Array, left: Rows, right: Rows) -> Coefficients:
+    """For the `chosen` rows of both sides, each nonzero of a_k paired with one of b_k."""
+    first = sp.csr_array(left)
+    second = first if right is left else sp.csr_array(right)
     rows = np.repeat(np.arange(len(chosen)), np.diff(first.indptr))
     counts = np.diff(second.indptr)[rows]
     own = np.flatnonzero(counts)

@@ -75,7 +75,9 @@ def gradient_at(
         return BlockGradient(point, partition, rng, is_exact)
     if has_cheap_corner(objective, products):
         return CornerGradient(point, rng, is_exact, is_late)
-    if not _is_dense(objective, products):
+    # Lanczos stops when the time is up, but the 2n products for a dense matrix would not.
+    is_hurried = objective.operator.is_matrix_free and is_late()
+    if not _is_dense(objective, 0.0 if is_hurried else products):
         return ImplicitGradient(point, rng, is_exact, is_late)
     is_dear = objective.operator.matrix_cost() > max(
         TUNING.coarse_ratio * objective.n**3, TUNING.least_coarse_cost

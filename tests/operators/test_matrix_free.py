@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import cvxfw
 from benchmarks.diffraction import CodedDiffraction
+from cvxfw.pipeline.run import Run
 from tests.helpers import reference, solve, solve_short
 from tests.models import draw
 
@@ -144,3 +145,37 @@ F = np.fft.fft(np.eye(8))
 def test_a_faulty_operator_is_refused_at_once(matvec, rmatvec, dtype, words):
     with pytest.raises(ValueError, match=words):
         cvxfw.quad_forms(LinearOperator((8, 8), matvec, rmatvec, dtype=dtype), cp.Variable((8, 8)))
+
+
+def test_few_products_follow_the_time_limit(monkeypatch):
+    """The clock counts products. A dense gradient or dual would take 800."""
+    instance = CodedDiffraction(np.ones((20, 20)), masks=6, seed=0)
+    instance.intensities *= np.random.default_rng(0).uniform(0.5, 1.5, 2400)
+    monkeypatch.setattr(Run, "elapsed", lambda _: instance.products)
+    assert solve_short(instance.problem(), time_limit=150).stop_reason == "time_limit"
+    assert instance.products < 400
+
+
+def test_a_weak_column_gets_its_own_units():
+    A = draw(np.random.default_rng(0), 50, 6) * [1e-4, 1, 1, 1, 1, 1]
+    X = cp.Variable((6, 6), PSD=True)
+    ours, dense = (
+        solve(cp.Problem(cp.Maximize(cp.trace(X)), [cvxfw.quad_forms(rows, X) <= 1]))
+        for rows in (picky(A), A)
+    )
+    assert ours.status == dense.status == "optimal"
+    assert ours.value == pytest.approx(dense.value, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", [picky, np.asarray])
+@pytest.mark.parametrize("scale", [3e-7, 1e-10])
+def test_a_short_row_is_no_rounding_error_although_its_square_is_tiny(kind, scale):
+    A, X = draw(np.random.default_rng(0), 4, 4), cp.Variable((4, 4), PSD=True)
+
+    def problem(rows, array):
+        limits = cvxfw.quad_forms(rows, X) <= (array**2).sum(axis=1)
+        return cp.Problem(cp.Maximize(cp.trace(X)), [limits, cp.trace(X) <= 100])
+
+    scaled = A * np.array([scale, 1, 1, 1])[:, None]
+    found = solve(problem(kind(scaled), scaled))
+    assert found.value == pytest.approx(reference(problem(A, A)).value, rel=1e-5)
