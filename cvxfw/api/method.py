@@ -39,7 +39,7 @@ _SMALL_ORDER = 30
 #: Beyond this order, the 2n products for the dual matrix would take many times as long as a solve.
 _LARGEST_BY_PRODUCTS = 2048
 _NO_DUAL = (
-    "The PSD dual stays None, since it takes two products with the LinearOperator for each row."
+    "The PSD dual stays None. It takes two products with the LinearOperator for each row of X."
 )
 
 

@@ -119,6 +119,7 @@ def _by_krylov(face: Face, metric: Metric, seeds: Array, depth: int, count: int)
     least = face.point.objective.block_width
     for done in range(0, depth, _STRIDE):
         values = space.advance(min(_STRIDE, depth - done)).values
+        # The first negative value of a single seed comes with a poor direction.
         is_enough = least > 1 and (values < 0).sum() >= max(face.rank, least)
         if not values.size or is_enough or space.lacks_no_negative():
             break
