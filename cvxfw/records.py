@@ -58,6 +58,10 @@ class Stop(StrEnum):
     CONTRADICTED = "contradicted"
 
 
+#: The stops that mean slow convergence, and not an interruption or a verdict.
+NOT_CONVERGED = (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED)
+
+
 @dataclass(frozen=True)
 class Record:
     """One row of `Result.history`, in the user's units."""

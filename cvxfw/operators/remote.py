@@ -13,8 +13,6 @@ from cvxfw.operators.base import Operator
 from cvxfw.operators.compiled_rows import LEAST_NUMBERS
 from cvxfw.operators.fusion import RowLoss, Summand, only_loss
 from cvxfw.operators.gauss_newton import GaussNewton, kronecker_factor
-from cvxfw.operators.matrix_free import MatrixFreeBilinearForms, MatrixFreeQuadForms
-from cvxfw.operators.operator_rows import is_matrix_free
 from cvxfw.operators.quad_forms import QuadForms, local_forms
 from cvxfw.operators.rows import Rows
 
@@ -22,17 +20,6 @@ from cvxfw.operators.rows import Rows
 def is_remote(data: Rows) -> bool:
     # An xarray in memory has the method too, and returns None.
     return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
-
-
-def rank_one_forms(left: Rows, right: Rows | None, is_complex: bool) -> Operator:
-    """The operator for a_kᴴ X b_k, wherever the rows live. `right=None` stands for b = a."""
-    if is_remote(left) or is_remote(right):
-        return RemoteForms(left, right, is_complex)
-    if right is None and is_matrix_free(left):
-        return MatrixFreeQuadForms(left)
-    if is_matrix_free(left) or is_matrix_free(right):
-        return MatrixFreeBilinearForms(left, right, is_complex)
-    return local_forms(left, right, is_complex)
 
 
 class RemoteForms(Operator[Array]):

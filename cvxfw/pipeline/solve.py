@@ -26,7 +26,7 @@ from cvxfw.pipeline.rounding import rounded_candidate, rounded_primal
 from cvxfw.pipeline.run import Run
 from cvxfw.pipeline.search import Brief
 from cvxfw.pipeline.strategy import Strategy
-from cvxfw.records import Choice, Engine, Refinement, Step, Stop
+from cvxfw.records import NOT_CONVERGED, Choice, Engine, Refinement, Step, Stop
 from cvxfw.reductions.equilibration import LITERAL, Scaling, equilibrated
 from cvxfw.solver.settings import Figures, Settings
 from cvxfw.spectrum.choice import Clock
@@ -36,7 +36,6 @@ from cvxfw.threads import own_threads
 _ORTHOGONAL = 1e-12
 #: Units that differ by this factor are worth a second attempt.
 _OTHER_UNITS = 5.0
-_SLOW = (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED)
 _BEFORE_ANY = Choice(Engine.FRANK_WOLFE, "the constraints decide the problem before any step")
 
 
@@ -181,7 +180,7 @@ class _Hearing:
         if verdict.proven or not is_late():
             verdict, remark = with_full_multipliers(self._model, best.candidate, verdict)
         stop = verdict.proven or stop
-        if stop in _SLOW and has_little_room(self._model, self.scaling, best.verdict):
+        if stop in NOT_CONVERGED and has_little_room(self._model, self.scaling, best.verdict):
             remark = remark or LITTLE_ROOM
         return Solution(stop, primal, verdict, self._best_choice, None, remark)
 

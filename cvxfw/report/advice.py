@@ -1,6 +1,6 @@
 """Why a run ended short of its tolerance, and what to try."""
 
-from cvxfw.records import Engine, Stop
+from cvxfw.records import NOT_CONVERGED, Engine, Stop
 
 _GO_ON = "Solving again continues from this answer."
 _CUT_SHORT = (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.CALLBACK, Stop.INTERRUPTED)
@@ -34,6 +34,6 @@ def advice(stop: str, is_refined: bool, engine: Engine) -> str:
     text = _ADVICE.get(Stop(stop), "")
     if stop in _CUT_SHORT and engine == Engine.FRANK_WOLFE:
         text = f"{text} {_GO_ON}"
-    if stop in (Stop.MAX_ITERS, Stop.TIME_LIMIT, Stop.STALLED) and not is_refined:
+    if stop in NOT_CONVERGED and not is_refined:
         return f"{text} With refine=True it usually needs far fewer iterations."
     return text

@@ -14,7 +14,7 @@ from cvxfw.model.losses import Square
 from cvxfw.model.objective import Objective
 from cvxfw.model.point import Point
 from cvxfw.model.terms import Separable
-from cvxfw.operators.remote import rank_one_forms
+from cvxfw.operators.rank_one import rank_one_forms
 from tests.helpers import solve, square
 from tests.models import draw, minimize
 

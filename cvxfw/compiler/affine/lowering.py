@@ -24,7 +24,8 @@ from cvxfw.operators.combined import Block, Combined
 from cvxfw.operators.entries import Entries
 from cvxfw.operators.inner_product import InnerProduct
 from cvxfw.operators.operator_rows import is_matrix_free
-from cvxfw.operators.remote import is_remote, rank_one_forms
+from cvxfw.operators.rank_one import rank_one_forms
+from cvxfw.operators.remote import is_remote
 from cvxfw.operators.rows import Rows
 from cvxfw.operators.submatrix import as_submatrix
 from cvxfw.operators.windowed import Windowed
