@@ -1,6 +1,6 @@
 """Compares our answers to the test models between two versions of CVXPY.
 
-Before 1.9.3, CVXPY's own solves get some of these models wrong, and so cannot be the reference.
+CVXPY 1.9.0's own solves get some of these models wrong, and so cannot be the reference.
 `python -m tests.answers FILE` writes the answers to a new file, or checks them against an old one.
 """
 

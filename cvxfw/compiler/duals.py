@@ -31,8 +31,8 @@ def dual_values(
     for constraint in problem.constraints:
         if isinstance(constraint, cp.constraints.PSD):
             shape, is_complex = constraint.shape, constraint.args[0].is_complex()
-            is_ours = binding is not None and constraint is binding.statement.owner
-            fits = fits_densely(shape, is_complex) and not (is_ours and skips_psd_dual)
+            is_binding = binding is not None and constraint is binding.statement.owner
+            fits = fits_densely(shape, is_complex) and not (is_binding and skips_psd_dual)
             duals[constraint.id] = (
                 np.zeros(shape, complex if is_complex else float) if fits else None
             )

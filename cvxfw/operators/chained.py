@@ -136,8 +136,8 @@ class Chained(Operator[Prepared]):
     def __init__(self, stage: Stage, source: Operator[Prepared]) -> None:
         self.stage, self.source = stage, source
         self.n, self.size = source.n, stage.size
-        is_stage_free = isinstance(stage, Measured) and stage.operator.is_matrix_free
-        self.is_matrix_free = source.is_matrix_free or is_stage_free
+        in_stage = isinstance(stage, Measured) and stage.operator.is_matrix_free
+        self.is_matrix_free = source.is_matrix_free or in_stage
 
     def prepare(self, factor: Array) -> Prepared:
         return self.source.prepare(factor)

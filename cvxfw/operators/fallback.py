@@ -49,7 +49,10 @@ def falls_back_on(by_numpy: Callable[..., Any]) -> Callable[[F], F]:
 
 
 def _came_from_numba(error: Exception) -> bool:
-    """Its errors have many types, so the traceback decides. A user's alarm must pass, for one."""
+    """Numba's errors have many types, so the traceback decides.
+
+    Other errors are raised as usual, such as the one from a user's signal handler for a timeout.
+    """
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
     return any(module.startswith(("numba", "cvxfw.operators.kernels")) for module in modules)
 

@@ -18,7 +18,7 @@ _SAMPLED_ROWS, _LARGEST_SAMPLED = 32, 2048
 
 
 class _MatrixFree(Operator):
-    """What both kinds of form do in place of reading single rows."""
+    """What quadratic and bilinear forms share when their rows cannot be read from memory."""
 
     is_matrix_free = True
     _sides: tuple[OperatorRows, OperatorRows]

@@ -59,16 +59,19 @@ class OperatorRows(Products):
         return result
 
     def outer_sum(self, weights: Array, other: Products) -> Array:
-        return np.hstack([self.combine(weights * other.project(own)) for _, own in self.units()])
+        return np.hstack(
+            [self.combine(weights * other.project(own)) for _, own in self._identity_blocks()]
+        )
 
     def forms(self, matrix: Array, other: "OperatorRows") -> Array:
         """The numbers a_kᴴ M b_k."""
         pairs = (
-            (self.project(matrix[:, block]), other.project(own)) for block, own in other.units()
+            (self.project(matrix[:, block]), other.project(own))
+            for block, own in other._identity_blocks()
         )
         return np.asarray(sum(np.vecdot(right.T, left.T) for left, right in pairs))
 
-    def units(self) -> Iterator[tuple[slice, Array]]:
+    def _identity_blocks(self) -> Iterator[tuple[slice, Array]]:
         """The columns of the identity, a block at a time."""
         for block in blocks(0, self.n, max(_BLOCK_NUMBERS // max(self.count, self.n), 1)):
             yield block, np.eye(self.n, block.stop - block.start, -block.start)

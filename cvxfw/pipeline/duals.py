@@ -1,4 +1,8 @@
-"""Multipliers that were found on a face, taken back to the whole cone."""
+"""The multipliers of a problem that has no positive definite feasible X (Slater's condition fails).
+
+If the face that holds X was found, they are taken back from it to the whole cone. If it was not,
+their size gives it away.
+"""
 
 from dataclasses import replace
 
@@ -16,10 +20,10 @@ from cvxfw.spectrum.gradient import product_with
 
 #: A row of the dual matrix that no term reads counts as this share of the largest.
 _UNREAD_ROW = 1e-12
-#: The dual matrix dwarfs the objective's gradient from this ratio on, measured on so many vectors.
+#: The dual matrix is large from this multiple of the objective's gradient on, over so many probes.
 #: The strictly feasible models of the benchmarks stay near 1, and reach 11 at most.
-_DWARFING, _PROBES = 50.0, 4
-LITTLE_ROOM = (
+_LARGE_DUAL, _PROBES = 50.0, 4
+NO_INTERIOR = (
     "The multipliers have grown very large. A likely cause is that the constraints leave no "
     "positive definite X, as when they fix a pure state or a singular block, or that they can only "
     "just be met. If you know a basis V of the allowed range, write X = V @ Z @ V.H for a smaller "
@@ -55,7 +59,7 @@ def with_full_multipliers(
     return replace(verdict, slope=slope, lowest=lowest), "" if is_exact else _NO_MULTIPLIERS
 
 
-def has_little_room(model: Model, scaling: Scaling, verdict: Verdict) -> bool:
+def nearly_fails_slater(model: Model, scaling: Scaling, verdict: Verdict) -> bool:
     """Whether the multipliers show that every feasible X is singular, or nearly so.
 
     For the dual matrix S and a feasible X, ⟨S, X⟩ is at most the objective's rise from the optimum
@@ -73,4 +77,4 @@ def has_little_room(model: Model, scaling: Scaling, verdict: Verdict) -> bool:
     )
     if model.plain.count:
         objective += _PROBES**0.5 * norm(scaling.plain_units * model.plain.backward(own))
-    return whole > _DWARFING * objective > 0
+    return whole > _LARGE_DUAL * objective > 0

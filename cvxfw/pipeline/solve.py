@@ -17,7 +17,7 @@ from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
 from cvxfw.model.primal import Primal
-from cvxfw.pipeline.duals import LITTLE_ROOM, has_little_room, with_full_multipliers
+from cvxfw.pipeline.duals import NO_INTERIOR, nearly_fails_slater, with_full_multipliers
 from cvxfw.pipeline.frame import Frame, smallest_frame
 from cvxfw.pipeline.ledger import Ledger
 from cvxfw.pipeline.plan import Plan, choose_engine
@@ -180,8 +180,8 @@ class _Hearing:
         if verdict.proven or not is_late():
             verdict, remark = with_full_multipliers(self._model, best.candidate, verdict)
         stop = verdict.proven or stop
-        if stop in NOT_CONVERGED and has_little_room(self._model, self.scaling, best.verdict):
-            remark = remark or LITTLE_ROOM
+        if stop in NOT_CONVERGED and nearly_fails_slater(self._model, self.scaling, best.verdict):
+            remark = remark or NO_INTERIOR
         return Solution(stop, primal, verdict, self._best_choice, None, remark)
 
     def _judged_farkas(self, farkas: Farkas) -> Verdict:

@@ -62,7 +62,8 @@ def asked_size(offset: Array, lengths: Array, is_equality: Array) -> float:
 def faint_rows(offset: Array, lengths: Array, is_squared: Array) -> Array:
     """Of one constraint, the rows that are rounding error beside its others, constant and all.
 
-    A mask whose zeros were computed gives such rows. Where a row `is_squared`, its data are roots.
+    A mask whose zeros were computed gives such rows. The coefficients of aᴴ X a are products of two
+    entries of a, so the threshold is squared for a row that `is_squared`.
     """
     longest = float(lengths.max(initial=0.0))
     largest = max(longest, float(np.abs(offset).max(initial=0.0)))
