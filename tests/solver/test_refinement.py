@@ -15,6 +15,7 @@ from cvxfw.model.smooth.losses import Square
 from cvxfw.model.smooth.terms import Separable
 from cvxfw.operators.rank_one.quad_forms import QuadForms
 from cvxfw.solver.factor.burer_monteiro import BurerMonteiro
+from cvxfw.solver.factor.context import DescentContext
 from cvxfw.solver.factor.hessian_model import HessianModel
 from cvxfw.solver.factor.rank_steps import drop_step, lowest_outside
 from cvxfw.solver.frank_wolfe import algorithm1
@@ -119,3 +120,13 @@ def test_stiff_rows_follow_a_curvature_that_vanishes():
     assert result.status == "optimal"
     assert len(result.refinement) < 200
     np.testing.assert_allclose(X.value, planted, atol=1e-5)
+
+
+def test_descent_aims_lower_once_its_estimate_of_the_gap_has_proved_too_low(monkeypatch):
+    """Otherwise it stops at once each time, and Algorithm 1 needs a bound for every small step."""
+    estimate = DescentContext.gap_at_rank
+    monkeypatch.setattr(DescentContext, "gap_at_rank", lambda *given: estimate(*given) / 10)
+    results = [solve(sensing("huber", 160, 5, seed).problem()) for seed in (1, 2, 3)]
+    assert {result.status for result in results} == {"optimal"}
+    # The three take about 8 iterations in all, and about 27 with a fixed aim.
+    assert sum(len(result.history) for result in results) <= 15

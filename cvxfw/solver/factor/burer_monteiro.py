@@ -16,6 +16,7 @@ of Positive Semidefinite Matrices" (2010).
 """
 
 from collections.abc import Generator
+from dataclasses import replace
 from itertools import islice
 
 from cvxfw.model.points.minimal_face import MinimalFace
@@ -45,6 +46,7 @@ class BurerMonteiro:
         self._context = DescentContext(settings, may_change_rank)
         self._lbfgs = LbfgsDescent(settings.ball is None or settings.ball.is_bounded)
         self._lbfgs_was_slow = False
+        self._was_solved = False
 
     def refine(
         self, point: Point, stopping: StoppingRule, is_similar: bool = True
@@ -72,7 +74,22 @@ class BurerMonteiro:
             point = ball.without_slack(point) if ball else point
             result = yield from self._lbfgs.refine(point, stopping, context, budget, is_similar)
         self._lbfgs_was_slow |= result.is_slow
+        self._was_solved = result.is_solved
         return result
+
+    def note_bound(self, gap: float, needed: float) -> None:
+        """Aim lower if descent's estimate of the gap met the target, but this bound just misses it.
+
+        Otherwise the next descent would stop at once. The rest of the gap would be left to steps of
+        Algorithm 1, which converge slowly and each need another bound.
+        """
+        if not (self._was_solved and gap > needed):
+            return
+        margin = TUNING.margin
+        if gap < TUNING.near_miss * needed:
+            # Correct the aim by the factor of the miss, and halve it to be sure.
+            margin = self._context.margin * needed / gap / 2
+        self._context = replace(self._context, margin=margin)
 
 
 def descend_at_fixed_rank(

@@ -30,6 +30,8 @@ class DescentContext:
 
     settings: Settings
     may_change_rank: bool = True
+    #: Descent aims at this share of the needed gap.
+    margin: float = TUNING.margin
 
     def radius(self, point: Point) -> float:
         """Return ρ, the trace up to which the gap has to hold."""
@@ -84,7 +86,7 @@ class DescentResult:
     work: int = 0
     #: A step that lowers or raises the rank. The caller should take it, and then resume descent.
     move: Move | None = None
-    #: Whether L-BFGS stopped because the estimated gap was small enough.
+    #: Whether it stopped because the estimated gap was small enough.
     is_solved: bool = False
     used_newton: bool = False
     #: Whether L-BFGS used up its budget of steps.

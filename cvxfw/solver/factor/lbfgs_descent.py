@@ -209,7 +209,7 @@ class LbfgsDescent:
         if stopping.is_exact_fit(point):
             # The least value of f is not below zero, so its value is a gap.
             return ConvergenceEstimate(point.value, needed, 0.0, ends_solve=True, is_exact_fit=True)
-        aim = max(TUNING.margin * needed, 1e-300)
+        aim = max(context.margin * needed, 1e-300)
         gap = context.gap_at_rank(face)
         excess = gap / aim
         is_in_face = False

@@ -33,7 +33,7 @@ def newton_descent(
     """Yield steps until the gap is as small as `needed`, the rank is wrong, or progress ends."""
     cost = newton_cost(point.objective, point.rank) + TUNING.step_overhead
     steps, idle_steps, best_gap = 0, 0, np.inf
-    drop = None
+    drop, is_solved = None, False
     absolute, gap = absolute_gradient(point)
     gap_falls_slowly = True
     while steps < TUNING.most_newton_steps and not context.settings.is_late():
@@ -46,7 +46,7 @@ def newton_descent(
         # Stop also if the present rank allows little more, so that the rest of the gap is due to a
         # missing direction. While the gap falls fast, no such direction matters yet.
         enough = max(aim, TUNING.open_gap_share * gap)
-        is_solved = gap_falls_slowly and context.gap_at_rank(face) <= TUNING.margin * enough
+        is_solved = gap_falls_slowly and context.gap_at_rank(face) <= context.margin * enough
         if is_solved or idle_steps >= TUNING.newton_patience:
             break
         direction = face.horizontal(newton_direction(point, absolute))
@@ -60,7 +60,9 @@ def newton_descent(
         absolute, gap = absolute_gradient(point)
         gap_falls_slowly = gap > TUNING.progress * previous_gap
         yield FactorStep(Refinement.NEWTON, point, gap, cost)
-    return DescentResult(point, steps, drop, used_newton=True, lower_bound=point.value - gap)
+    return DescentResult(
+        point, steps, drop, is_solved, used_newton=True, lower_bound=point.value - gap
+    )
 
 
 def _rescaled(point: Point, move: Array) -> Point:

@@ -34,7 +34,10 @@ class DescentTuning:
     #: Descent aims at this share of the needed gap. That leaves room for the eigenvalues of G
     #: outside the image of X, which its estimate of the gap only guesses.
     margin: float = 0.5
-    #: That guess for the lowest eigenvalue of G − λ I outside the image is this share of the mean.
+    #: If the bound on the gap then misses by less than this factor, descent takes the miss for the
+    #: error of its estimate, and aims lower. A larger miss suggests a missing direction instead.
+    near_miss: float = 100.0
+    #: The guess for the lowest eigenvalue of G − λ I outside the image is this share of the mean.
     outside_share: float = 0.25
     #: Steps may be confined to the image of X once the part of the gap that they cannot remove is
     #: below this share of the aim.

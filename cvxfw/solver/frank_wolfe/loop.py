@@ -197,6 +197,7 @@ class Loop:
         yield last
         if bound.gap <= needed:
             return state.outcome(last, is_met=True)
+        self._burer_monteiro.note_bound(bound.gap, needed)
 
         # The loop does not go on from the nudged point, but may return it if it stalls.
         if nudged and nudged[1].gap < bound.gap:
