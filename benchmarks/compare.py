@@ -112,6 +112,7 @@ if instances.DATA.is_dir():
     CASES |= {name: partial(sdplib, name) for name in instances.SDPLIB_OPTIMA}
 #: These take up to some minutes each, and run only if they are named.
 LARGE: dict[str, Callable[[], Task]] = {
+    **{f"{name}-1000": partial(sensing, name, 1000, 5) for name in instances.SETTINGS},
     **{f"w-{qubits}": partial(tomography, qubits, False) for qubits in (8, 10)},
     **{f"random-{qubits}": partial(tomography, qubits, True) for qubits in (8, 10)},
     "pauli-12": partial(pauli, 12, 160_000),
