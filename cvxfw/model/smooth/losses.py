@@ -40,7 +40,8 @@ class Loss(ABC):
     #: Whether it is a *misfit*: its least value is 0, and is taken at 0.
     is_misfit = False
     #: The size of argument at which the loss changes its character, such as 1 for eˣ, or 0 if it
-    #: has none. It serves as the size of the row's constant where that is smaller.
+    #: has none. It serves as the size of the row's constant where that is smaller. A misfit keeps
+    #: 0, since its threshold may be far above any argument that occurs.
     natural_size = 0.0
     #: See `asymptotes`. The default suits a loss that grows faster than |x| on both sides.
     _asymptotes = (-np.inf, np.inf)
