@@ -27,7 +27,7 @@ from cvxfw.errors import UnsupportedProblemError
 from cvxfw.model.evidence import Candidate, Farkas, Ray
 from cvxfw.model.model import Model
 from cvxfw.model.primal import Primal
-from cvxfw.pipeline.best_bounds import BestBounds
+from cvxfw.pipeline.best_bounds import BestBounds, Judged
 from cvxfw.pipeline.cleanup.zeros import rounded_candidate, rounded_primal
 from cvxfw.pipeline.duals import NO_INTERIOR, nearly_fails_slater, with_full_multipliers
 from cvxfw.pipeline.proposals import Progress, Proposal
@@ -97,6 +97,9 @@ class Certifier:
         self._bounds = BestBounds(model, tolerances)
         #: The latest iterate, if it came after the latest candidate.
         self._unjudged: Progress | None = None
+        #: The interior-point method's iterate before its latest. The latest may have lost its small
+        #: eigenvalues, and with them a finite value of an objective such as `matrix_frac`.
+        self._previous: Progress | None = None
         #: The verdict `infeasible` or `unbounded`, once one is proven.
         self._no_solution: Verdict | None = None
         #: The engine that is running, and the one that found the best point.
@@ -135,7 +138,9 @@ class Certifier:
             return Solution(stop, nothing, self._no_solution, self._choice)
         if self._unjudged is not None:
             self._judge_candidate(self._unjudged.candidate(), is_late)
-        if (best := self._bounds.best) is None or best.verdict.value == np.inf:
+        if self._finite_best() is None and self._previous is not None:
+            self._judge_candidate(self._previous.candidate(), is_late)
+        if (best := self._finite_best()) is None:
             raise UnsupportedProblemError(_NOWHERE_FINITE + (_CUT_SHORT if is_late() else ""))
         verdict, remark = best.verdict, ""
         if verdict.proven or not is_late():
@@ -152,9 +157,16 @@ class Certifier:
         verdict = replace(solution.verdict, proven=None)
         return Solution(Stop.INTERRUPTED, solution.primal, verdict, solution.choice, error)
 
+    def _finite_best(self) -> Judged | None:
+        """Return the best judged point, unless the objective is infinite there."""
+        best = self._bounds.best
+        return None if best is None or best.verdict.value == np.inf else best
+
     def _record(self, progress: Progress) -> Stop | None:
         """Add a step to the history. After a whole iteration, return any limit that is reached."""
         step, stats, rank = progress.step, progress.stats, progress.rank
+        is_interior_point = self._choice.engine == Engine.INTERIOR_POINT
+        self._previous = self._unjudged if is_interior_point else None
         self._unjudged = progress
         if isinstance(step, Step):
             self._run.record(step, progress.rank_one_updates, stats, rank, progress.factor)

@@ -28,18 +28,31 @@ def verdict(model, factor, multipliers=(), **extra):
         return judge_optimal(model, Candidate(Primal(factor), dual), Tolerances())
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_wild_units_change_no_verdict(seed, monkeypatch):
+def spoil_units(seed, monkeypatch):
     def wild(_, n, *__):
         rng = np.random.default_rng(seed)
         is_spoiled = rng.random(n) < rng.choice([0.3, 1.0])
         return 10.0 ** (is_spoiled * rng.choice([-8, -4, 4, 8])), True
 
     monkeypatch.setattr(equilibration, "fitted_units", wild)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_wild_units_change_no_verdict(seed, monkeypatch):
+    spoil_units(seed, monkeypatch)
     monkeypatch.setattr(trial, "TIME_LIMIT", 0.3)
     # The audit would hide a fault of the certificate.
     monkeypatch.setattr("cvxfw.api.audit.Auditor.audited", lambda _, __, result, *___: result)
     assert trial.run_trial(seed).grade not in ("wrong", "crash")
+
+
+def test_a_limit_at_an_iterate_outside_the_domain_returns_the_one_before(monkeypatch):
+    """In these units, `matrix_frac` is infinite at the iterate without its small eigenvalues."""
+    spoil_units(1, monkeypatch)
+    problem, _ = trial.Recipe.draw(1).build(False)
+    result = solve_quietly(problem, callback=lambda _: True)
+    assert (result.status, result.engine) == ("user_limit", "interior_point")
+    assert np.isfinite(result.value)
 
 
 @pytest.mark.parametrize(("miss", "is_feasible"), [(5e-7, True), (3e-6, False)])
